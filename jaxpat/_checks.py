@@ -1,0 +1,139 @@
+"""Input checks that work on concrete and on traced values."""
+
+import operator
+from collections.abc import Callable
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, ArrayLike, Float
+
+# Concrete geometry stays in NumPy, in float64; traced geometry is a JAX array.
+Values = np.ndarray | Array
+
+
+def is_traced(*trees: Any) -> bool:
+    """Whether any leaf is being traced by jit, grad or vmap."""
+    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(trees))
+
+
+def peek(value: Any) -> np.ndarray | None:
+    """The value in NumPy where it is known (also under a bare `grad`), else None."""
+    while isinstance(value, jax.core.Tracer):
+        value = value.to_concrete_value()
+    return None if value is None else np.asarray(jax.device_get(value))
+
+
+def as_values(value: Any, name: str) -> Values:
+    """Real numbers as a float64 NumPy array, or as a JAX array when traced."""
+    if is_traced(value):
+        array = jnp.asarray(value)
+        return array if jnp.issubdtype(array.dtype, jnp.floating) else array.astype(float)
+    array = np.asarray(jax.device_get(value))
+    if array.dtype.kind not in "fiub":
+        raise TypeError(f"{name} must be real numbers in SI units, but is {value!r:.80}.")
+    return array.astype(np.float64)
+
+
+def require(value: Any, holds: Callable[[Any], Any], message: str) -> Any:
+    """Return `value`, or raise `message` unless `holds(value)` everywhere.
+
+    Under jit the check runs with the program, so the result must be used.
+    """
+    known = peek(value)
+    if known is None:
+        return eqx.error_if(value, ~jnp.all(holds(value)), message)
+    with jax.ensure_compile_time_eval():
+        good = bool(np.all(holds(known)))
+    if not good:
+        span = f"{known.min():g} to {known.max():g}" if known.size > 1 else f"{known.item():g}"
+        raise ValueError(f"{message} Got {span}.")
+    return value
+
+
+def finite(value: Any, name: str) -> Values:
+    message = f"{name} must be finite: replace its NaN or infinite values."
+    return require(as_values(value, name), lambda v: abs(v) < np.inf, message)
+
+
+def positive(value: Any, name: str, *, or_zero: bool = False) -> Values:
+    sign = "zero or positive" if or_zero else "positive"
+    above = operator.ge if or_zero else operator.gt
+    message = f"{name} must be {sign} and finite: check its value and units."
+    return require(as_values(value, name), lambda v: above(v, 0) & (v < np.inf), message)
+
+
+def scalar(value: Values, name: str) -> Values:
+    if value.ndim:
+        raise ValueError(f"{name} must be one number, but has shape {value.shape}.")
+    return value
+
+
+def parameter(value: Any, name: str, *, or_zero: bool = False) -> Float[Array, ""]:
+    """A positive number as a JAX array, so that it can be trained and changed without recompiling."""
+    return to_device(scalar(positive(value, name, or_zero=or_zero), name))
+
+
+def static_number(value: Any, name: str) -> float:
+    """A positive number that fixes array sizes, and so cannot be traced."""
+    if is_traced(value):
+        raise TypeError(f"{name} fixes array sizes, so it cannot be traced: pass a Python number.")
+    return float(scalar(positive(value, name), name))
+
+
+def count(value: Any, name: str, least: int = 1) -> int:
+    try:
+        number = operator.index(value)
+    except TypeError:
+        raise TypeError(f"{name} must be a whole number, but is {value!r}.") from None
+    if number < least:
+        raise ValueError(f"{name} must be at least {least}, but is {number}.")
+    return number
+
+
+def choice(value: Any, name: str, options: tuple[Any, ...]) -> Any:
+    if value not in options:
+        raise ValueError(f"{name} must be one of {', '.join(map(repr, options))}, not {value!r}.")
+    return value
+
+
+def to_device(tree: Any) -> Any:
+    """Move NumPy leaves to the device, keeping them concrete even inside jit."""
+    with jax.ensure_compile_time_eval():
+        return jax.tree.map(
+            lambda x: jax.device_put(x) if isinstance(x, np.ndarray | np.generic) else x, tree
+        )
+
+
+def field(value: ArrayLike, shape: tuple[int, ...], name: str, axes: str) -> Array:
+    """An image or traces as a floating-point JAX array of the given shape.
+
+    Traced values are not searched for NaN: that would put a host callback in every solve.
+    """
+    array: Any = value if isinstance(value, jax.Array) else np.asarray(value)
+    if array.shape != shape:
+        flipped = " Transpose it." if array.shape == shape[::-1] else ""
+        raise ValueError(
+            f"{name} has shape {array.shape}, but {axes} is {shape}.{flipped}"
+            " For several at once, use jax.vmap."
+        )
+    if array.dtype.kind not in "fiubV":
+        raise TypeError(f"{name} must be real, but has dtype {array.dtype}: take its real part.")
+    if not is_traced(array):
+        array = to_device(array)
+        with jax.ensure_compile_time_eval():
+            bad = int(jax.device_get(_count_not_finite(array)))
+        if bad:
+            raise ValueError(
+                f"{name} has {bad} NaN or infinite values: replace them, or leave those sensors out."
+            )
+    if array.dtype not in (jnp.float32, jnp.float64):
+        array = array.astype(jnp.float32)
+    return array
+
+
+@jax.jit
+def _count_not_finite(array: Array) -> Array:
+    return jnp.sum(~jnp.isfinite(array))

@@ -1,0 +1,19 @@
+"""Where things are and when they are measured. Everything is in SI units."""
+
+from .apertures import AbstractAperture, Disc, Rectangle, Segment
+from .grid import Grid
+from .medium import Medium, PowerLaw
+from .sensors import Sensors
+from .time_axis import TimeAxis
+
+__all__ = [
+    "AbstractAperture",
+    "Disc",
+    "Grid",
+    "Medium",
+    "PowerLaw",
+    "Rectangle",
+    "Segment",
+    "Sensors",
+    "TimeAxis",
+]

@@ -1,0 +1,89 @@
+"""The image grid."""
+
+import math
+from collections.abc import Sequence
+from typing import Any, final
+
+import equinox as eqx
+import numpy as np
+from jaxtyping import Array, ArrayLike
+
+from .. import _checks
+
+
+def _per_axis(value: Any, ndim: int, name: str) -> tuple[float, ...]:
+    values = np.asarray(value)
+    if values.shape not in ((), (ndim,)):
+        raise ValueError(
+            f"{name} has shape {values.shape}, but the grid has {ndim} axes: "
+            "give one number, or one for each axis."
+        )
+    return tuple(np.broadcast_to(values, (ndim,)).tolist())
+
+
+@final
+class Grid(eqx.Module):
+    """A regular grid in one to three dimensions. Array axis 0 is x, axis 1 is y.
+
+    Node `i` of an axis with `N` nodes lies at `center + (i - N//2) * spacing`, in metres.
+    `spacing` and `center` are one number, or one for each axis.
+    """
+
+    shape: tuple[int, ...] = eqx.field(static=True)
+    spacing: tuple[float, ...] = eqx.field(static=True)
+    center: tuple[float, ...] = eqx.field(static=True)
+
+    def __init__(
+        self,
+        shape: int | Sequence[int],
+        spacing: ArrayLike | Sequence[float],
+        center: ArrayLike | Sequence[float] = 0.0,
+    ) -> None:
+        if _checks.is_traced(spacing, center):
+            raise TypeError(
+                "A grid fixes array sizes, so its spacing and center cannot be traced: "
+                "pass Python numbers, and move the sensors instead."
+            )
+        sizes = shape if isinstance(shape, Sequence | np.ndarray) else (shape,)
+        self.shape = tuple(_checks.count(n, "Each entry of the grid's shape") for n in sizes)
+        if not 1 <= len(self.shape) <= 3:
+            raise ValueError(f"A grid has one to three axes, but shape is {self.shape}.")
+        self.spacing = _per_axis(_checks.positive(spacing, "spacing"), self.ndim, "spacing")
+        self.center = _per_axis(_checks.finite(center, "center"), self.ndim, "center")
+
+    @property
+    def ndim(self) -> int:
+        return len(self.shape)
+
+    @property
+    def size(self) -> int:
+        """The number of nodes."""
+        return math.prod(self.shape)
+
+    @property
+    def axes(self) -> tuple[np.ndarray, ...]:
+        """The nodes' coordinates along each axis."""
+        return tuple(
+            c + (np.arange(n) - n // 2) * dx
+            for n, dx, c in zip(self.shape, self.spacing, self.center, strict=True)
+        )
+
+    @property
+    def coordinates(self) -> tuple[np.ndarray, ...]:
+        """The coordinates of every node, as one array of the grid's shape for each axis."""
+        return tuple(np.meshgrid(*self.axes, indexing="ij"))
+
+    @property
+    def bounds(self) -> np.ndarray:
+        """The first and the last node's coordinates, of shape (2, ndim)."""
+        return np.array([[axis[0] for axis in self.axes], [axis[-1] for axis in self.axes]])
+
+
+def as_image(image: ArrayLike, grid: Grid, name: str = "The image") -> Array:
+    """A checked, floating-point image on `grid`."""
+    return _checks.field(image, grid.shape, name, "the grid's shape")
+
+
+def along(vector: Any, axis: int, ndim: int) -> Any:
+    """A vector reshaped to broadcast along one axis."""
+    return vector.reshape([-1 if a == axis else 1 for a in range(ndim)])

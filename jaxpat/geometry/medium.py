@@ -1,0 +1,64 @@
+"""The acoustic medium."""
+
+from typing import final
+
+import equinox as eqx
+from jaxtyping import ArrayLike
+
+from .. import _checks
+from .._checks import Values
+
+
+@final
+class PowerLaw(eqx.Module):
+    """Absorption of `coefficient * f**exponent`, with the coefficient in dB/(MHz^exponent cm).
+
+    The coefficient is a number or a map. Causality makes the sound speed vary with frequency
+    too; `dispersion=False` leaves that out, which exponents from 0.95 to 1.05 need.
+    """
+
+    coefficient: Values
+    exponent: Values
+    dispersion: bool = eqx.field(static=True)
+
+    def __init__(
+        self, coefficient: ArrayLike, exponent: ArrayLike, *, dispersion: bool = True
+    ) -> None:
+        self.coefficient = _checks.positive(coefficient, "The absorption coefficient", or_zero=True)
+        power = _checks.require(
+            _checks.scalar(_checks.as_values(exponent, "exponent"), "The absorption exponent"),
+            lambda y: (y >= 0) & (y < 3),
+            "The absorption exponent must be at least 0 and below 3; in tissue it is 1 to 2.",
+        )
+        if dispersion:
+            power = _checks.require(
+                power,
+                lambda y: abs(y - 1) > 0.05 + 1e-6,
+                "The dispersion term diverges for absorption exponents from 0.95 to 1.05: "
+                "write PowerLaw(coefficient, exponent, dispersion=False) for no dispersion.",
+            )
+        self.exponent = power
+        self.dispersion = dispersion
+
+
+@final
+class Medium(eqx.Module):
+    """Sound speed (m/s), density (kg/m³) and absorption. Each is a number or a map on the grid."""
+
+    sound_speed: Values
+    density: Values
+    absorption: PowerLaw | None
+
+    def __init__(
+        self,
+        sound_speed: ArrayLike,
+        density: ArrayLike = 1000.0,
+        absorption: PowerLaw | None = None,
+    ) -> None:
+        if not isinstance(absorption, PowerLaw | None):
+            raise TypeError(
+                f"absorption is {absorption!r:.60}: write PowerLaw(coefficient, exponent), or None."
+            )
+        self.sound_speed = _checks.positive(sound_speed, "sound_speed")
+        self.density = _checks.positive(density, "density")
+        self.absorption = absorption

@@ -1,0 +1,231 @@
+"""Sensor positions and the usual layouts."""
+
+from collections.abc import Sequence
+from typing import Any, final
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import ArrayLike
+
+from .. import _checks
+from .._checks import Values
+from .apertures import AbstractAperture, Segment
+from .grid import Grid
+
+Vector = ArrayLike | Sequence[float]
+
+
+def _numpy_for(*values: Any) -> Any:
+    return jnp if _checks.is_traced(values) else np
+
+
+def _unit(vectors: Any, shape: tuple[int, ...], name: str) -> Values:
+    values = _checks.finite(vectors, name)
+    if values.shape not in (shape, shape[1:]):
+        raise ValueError(
+            f"{name} has shape {values.shape}, but positions has {shape}: "
+            "give one direction for all sensors, or one for each."
+        )
+    xp = _numpy_for(values)
+    length = xp.linalg.norm(values, axis=-1, keepdims=True)
+    length = _checks.require(length, lambda v: v > 0, f"{name} must not have zero length.")
+    return xp.broadcast_to(values / length, shape)
+
+
+@final
+class Sensors(eqx.Module):
+    """Sensors at `positions`, of shape (n, d) in metres. Row `i` of the traces is sensor `i`.
+
+    They are points unless `aperture` gives them a face, which lies at right angles to `normals`.
+    In 3-D, `tangents` turns the face about its normal; by default the tangent is horizontal
+    (along x for a face that looks along z).
+    """
+
+    positions: Values
+    aperture: AbstractAperture | None
+    normals: Values | None
+    tangents: Values | None
+
+    def __init__(
+        self,
+        positions: ArrayLike | Sequence[Sequence[float]],
+        *,
+        aperture: AbstractAperture | None = None,
+        normals: Vector | None = None,
+        tangents: Vector | None = None,
+    ) -> None:
+        self.positions = _checks.finite(positions, "The sensors' positions")
+        shape = self.positions.shape
+        if len(shape) != 2 or shape[0] == 0 or not 1 <= shape[1] <= 3:
+            raise ValueError(
+                f"positions has shape {shape}, but must be (sensors, 1 to 3 coordinates): "
+                "give one row for each sensor."
+            )
+        if aperture is not None and (normals is None or shape[1] == 1):
+            raise ValueError("An aperture needs 2-D or 3-D positions, and normals= to orient it.")
+        if tangents is not None and (normals is None or shape[1] != 3):
+            raise ValueError("tangents needs 3-D positions and normals=; in 2-D leave it out.")
+        self.aperture = aperture
+        self.normals = None if normals is None else _unit(normals, shape, "normals")
+        self.tangents = None if tangents is None else _unit(tangents, shape, "tangents")
+
+    def __len__(self) -> int:
+        return self.positions.shape[0]
+
+    def __getitem__(self, index: Any) -> "Sensors":
+        """The sensors that a slice, a mask or an array of indices picks."""
+        rows = np.atleast_1d(np.arange(len(self))[index])
+        return Sensors(
+            self.positions[rows],
+            aperture=self.aperture,
+            normals=None if self.normals is None else self.normals[rows],
+            tangents=None if self.tangents is None else self.tangents[rows],
+        )
+
+    @property
+    def ndim(self) -> int:
+        return self.positions.shape[1]
+
+    @classmethod
+    def line(
+        cls, start: Vector, end: Vector, num: int, *, aperture: AbstractAperture | None = None
+    ) -> "Sensors":
+        """`num` sensors from `start` to `end`, both included. In 2-D they look to the left."""
+        xp = _numpy_for(start, end)
+        first, last = _checks.finite(start, "start"), _checks.finite(end, "end")
+        positions = xp.linspace(first, last, _checks.count(num, "num"))
+        if aperture is None:
+            return cls(positions)
+        step = last - first
+        normals = xp.stack([-step[1], step[0]]) if step.shape == (2,) else None
+        return cls(positions, aperture=aperture, normals=normals)
+
+    @classmethod
+    def arc(
+        cls,
+        radius: ArrayLike,
+        num: int,
+        *,
+        start: float = 0.0,
+        span: float = 2 * np.pi,
+        center: Vector = (0.0, 0.0),
+        aperture: AbstractAperture | None = None,
+    ) -> "Sensors":
+        """`num` sensors looking inwards, anticlockwise from the angle `start` (radians from +x).
+
+        An open arc has a sensor at both ends; the default is a full ring.
+        """
+        if not 0 < abs(span) <= 2 * np.pi + 1e-6:
+            raise ValueError(f"span is {span:g}, but must be in radians and at most 2π.")
+        closed = abs(span) > 2 * np.pi - 1e-6
+        angle = start + np.linspace(0, span, _checks.count(num, "num"), endpoint=not closed)
+        outward = np.stack([np.cos(angle), np.sin(angle)], axis=1)
+        return cls._around(center, radius, outward, aperture)
+
+    @classmethod
+    def hemisphere(
+        cls,
+        radius: ArrayLike,
+        num: int,
+        *,
+        center: Vector = (0.0, 0.0, 0.0),
+        aperture: AbstractAperture | None = None,
+    ) -> "Sensors":
+        """`num` sensors looking inwards, spread evenly on the bowl below `center` in z."""
+        index = np.arange(_checks.count(num, "num"))
+        z, angle = -(index + 0.5) / num, index * np.pi * (3 - np.sqrt(5))
+        ring = np.sqrt(1 - z**2)
+        outward = np.stack([ring * np.cos(angle), ring * np.sin(angle), z], axis=1)
+        return cls._around(center, radius, outward, aperture)
+
+    @classmethod
+    def _around(
+        cls,
+        center: Vector,
+        radius: ArrayLike,
+        outward: np.ndarray,
+        aperture: AbstractAperture | None,
+    ) -> "Sensors":
+        offsets = _checks.positive(radius, "radius") * outward
+        positions = _checks.finite(center, "center")[None] + offsets
+        return cls(positions, aperture=aperture, normals=-outward)
+
+    @classmethod
+    def plane(
+        cls,
+        shape: tuple[int, int],
+        pitch: Vector,
+        *,
+        center: Vector = (0.0, 0.0, 0.0),
+        axis: int = 2,
+        aperture: AbstractAperture | None = None,
+    ) -> "Sensors":
+        """A rectangular array centred on `center`, looking along `axis`, in row-major order."""
+        normal = np.eye(3)[_checks.choice(axis, "axis", (0, 1, 2))]
+        steps = np.broadcast_to(np.asarray(_checks.positive(pitch, "pitch")), (2,))
+        lines = [
+            (np.arange(_checks.count(n, "shape")) - (n - 1) / 2) * step
+            for n, step in zip(shape, steps, strict=True)
+        ]
+        in_plane = np.stack(np.meshgrid(*lines, indexing="ij"), axis=-1).reshape(-1, 2)
+        positions = _checks.finite(center, "center")[None] + np.insert(in_plane, axis, 0, axis=1)
+        return cls(positions, aperture=aperture, normals=normal)
+
+    @classmethod
+    def sides(
+        cls,
+        grid: Grid,
+        num: int,
+        sides: str | Sequence[str] = "left",
+        *,
+        aperture: AbstractAperture | None = None,
+    ) -> "Sensors":
+        """`num` sensors in all, shared evenly between sides of a 2-D grid and looking inwards.
+
+        The sides are "left" and "right" (least and greatest x), "bottom" and "top" (y).
+        """
+        if grid.ndim != 2:
+            raise ValueError(f"sides needs a 2-D grid, not {grid.shape}: in 3-D use plane.")
+        names = [sides] if isinstance(sides, str) else list(sides)
+        if not names or _checks.count(num, "num") % len(names):
+            raise ValueError(f"{num} sensors do not share evenly between {len(names)} sides.")
+        each, order = num // len(names), ("left", "right", "bottom", "top")
+        low, high = grid.bounds
+        positions, normals = [], []
+        for name in names:
+            axis, far = divmod(order.index(_checks.choice(name, "Each side", order)), 2)
+            side = low + (high - low) * ((np.arange(each) + 0.5) / each)[:, None]
+            side[:, axis] = high[axis] if far else low[axis]
+            positions.append(side)
+            normals.append(np.tile(np.eye(2)[axis] * (1 - 2 * far), (each, 1)))
+        return cls(np.concatenate(positions), aperture=aperture, normals=np.concatenate(normals))
+
+
+def face_points(sensors: Sensors, spacing: float, ndim: int) -> tuple[Values, np.ndarray]:
+    """Points (sensor, point, ndim) and weights (point,) whose sum is each sensor's reading.
+
+    2-D sensors in a 3-D world (`ndim=3`) lie at z = 0.
+    """
+    xp = _numpy_for(sensors)
+    lift = lambda vectors: xp.pad(vectors, ((0, 0), (0, 3 - sensors.ndim)))
+    centers = lift(sensors.positions)[:, None]
+    if sensors.aperture is None:
+        return centers[..., :ndim], np.ones(1)
+    if ndim == 2 and not isinstance(sensors.aperture, Segment):
+        raise ValueError(
+            f"A {type(sensors.aperture).__name__} does not fit in a 2-D world: "
+            "use a Segment, a 3-D grid, or wave_dim=3."
+        )
+    normals = lift(sensors.normals)
+    if sensors.tangents is None:
+        upright = xp.abs(normals[:, 2:]) > 1 - 1e-6
+        level = xp.stack([-normals[:, 1], normals[:, 0], 0 * normals[:, 0]], axis=1)
+        tangents = xp.where(upright, np.array([[1.0, 0.0, 0.0]]), level)
+    else:
+        tangents = sensors.tangents
+    across = _unit(xp.cross(normals, tangents), normals.shape, "normals × tangents")
+    tangents = xp.cross(across, normals)
+    offsets, weights = sensors.aperture.quadrature(spacing)
+    u, v = offsets.T[:, None, :, None]
+    return (centers + u * tangents[:, None] + v * across[:, None])[..., :ndim], weights
