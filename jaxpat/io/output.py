@@ -1,0 +1,85 @@
+"""Output paths, and writes that either finish or leave nothing behind."""
+
+import os
+import shutil
+import uuid
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Literal
+
+from .. import _checks
+from ._common import PathLike, as_path
+
+_ENDINGS = {
+    "image": (".npz", ".h5", ".hdf5", ".mat", ".tif", ".tiff", ".png"),
+    "scan": (".hdf5", ".h5"),
+}
+
+
+def check_output(
+    path: PathLike, *, inputs: Iterable[PathLike] = (), kind: Literal["image", "scan"] = "image"
+) -> None:
+    """Raise now, before any long work, if `path` cannot be written or is one of `inputs`."""
+    endings = _ENDINGS[_checks.choice(kind, "kind", tuple(_ENDINGS))]
+    path = as_path(path)
+    if path.is_dir():
+        raise IsADirectoryError(
+            f"The output {path} is a folder: name a file, such as {path / (kind + endings[0])}."
+        )
+    for source in [inputs] if isinstance(inputs, str | os.PathLike) else inputs:
+        if path.exists() and as_path(source).exists() and path.samefile(as_path(source)):
+            raise ValueError(
+                f"Writing {path} would overwrite the input {source}: choose another output name."
+            )
+    if path.suffix.lower() not in endings:
+        raise ValueError(
+            f"The ending of {path} names no {kind} format: use one of {', '.join(endings)}."
+        )
+    folder = Path(os.path.realpath(path)).parent
+    if not folder.is_dir():
+        raise FileNotFoundError(
+            f"The folder {folder} does not exist: create it, or choose another output."
+        )
+    if path.exists() and not (path.is_file() and os.access(path, os.W_OK)):
+        raise PermissionError(
+            f"{path} is read-only or not an ordinary file: choose another output name."
+        )
+    # Permission bits do not tell the whole story on network and read-only file systems.
+    try:
+        _create_temporary(folder).unlink()
+    except OSError as error:
+        raise type(error)(
+            f"The folder {folder} cannot be written to ({error.strerror}): choose another one."
+        ) from None
+
+
+def _create_temporary(folder: Path) -> Path:
+    # The tempfile module would make a file that only its owner can read.
+    path = folder / f".jaxpat-{uuid.uuid4().hex[:12]}.tmp"
+    path.touch(exist_ok=False)
+    return path
+
+
+@contextmanager
+def atomic(path: Path) -> Iterator[Path]:
+    """A temporary file that takes the place of `path` if the block succeeds."""
+    target, temporary = Path(os.path.realpath(path)), None
+    try:
+        temporary = _create_temporary(target.parent)
+        yield temporary
+        with temporary.open("rb+") as file:
+            os.fsync(file.fileno())
+        if target.exists():
+            shutil.copymode(target, temporary)
+        os.replace(temporary, target)
+    except OSError as error:
+        if error.errno is None:
+            raise
+        raise OSError(
+            f"{path} could not be written ({os.strerror(error.errno)}): "
+            "check the disk's free space and the folder, or choose another output."
+        ) from error
+    finally:
+        if temporary is not None:
+            temporary.unlink(missing_ok=True)

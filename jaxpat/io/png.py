@@ -1,0 +1,34 @@
+"""A figure of the first frame."""
+
+import math
+from pathlib import Path
+
+import numpy as np
+from matplotlib.figure import Figure
+
+from .image_file import ImageFile, stacks
+
+_COLUMNS = 5
+
+
+def write(path: Path, content: ImageFile) -> None:
+    from .. import plot
+
+    arrays = stacks(content)
+    frames, count = arrays[0].shape[:2]
+    bands = math.ceil(count / _COLUMNS)
+    rows, columns = bands * len(arrays), math.ceil(count / bands)
+    figure = Figure(figsize=(5.2 * columns, 4.3 * rows), layout="constrained")
+    for part, index in np.ndindex(len(arrays), count):
+        words = ["standard deviation"] * part
+        if content.wavelengths is not None:
+            words.append(f"{content.wavelengths[index] * 1e9:.4g} nm")
+        elif count > 1:
+            words.append(f"wavelength {index}")
+        if frames > 1:
+            words.append(f"first of {frames} frames")
+        band, column = divmod(index, columns)
+        ax = figure.add_subplot(rows, columns, (band * len(arrays) + part) * columns + column + 1)
+        array = np.array(arrays[part][0, index])
+        plot.image(array, content.grid, ax=ax, title=", ".join(words), labels=content.axes)
+    figure.savefig(path, format="png", dpi=150)

@@ -1,0 +1,59 @@
+"""Sinograms in CSV, TSV and other text files."""
+
+import re
+from pathlib import Path
+
+import numpy as np
+
+from .stored import Recording, Stored
+from .table import counts_up, read_table
+from .units import scale_of
+
+_TIME = re.compile(r"(?:time(?:stamp)?|t(?![a-z]))[\W_]*(?:in\s)?([^\W\d_]*)\W*")
+_INDEX = re.compile(r"index|id|no\.?|#|sample|sensor|channel|element")
+
+
+def _is_ramp(values: np.ndarray) -> bool:
+    if not np.isfinite(values).all():
+        return False
+    if len(values) < 8:
+        return len(values) > 2 and counts_up(values)
+    steps = np.diff(values)
+    # Printed times are rounded, so their steps are only nearly equal.
+    return bool(steps.mean() > 0 and np.abs(steps - steps.mean()).max() <= 0.25 * steps.mean())
+
+
+def _starts_with_scale(values: np.ndarray) -> bool:
+    """Whether the first row rises evenly, as times or numbers do, and the signal does not."""
+    if len(values) < 2 or not _is_ramp(values[0]) or not np.isfinite(values[1]).any():
+        return False
+    # A smooth signal can rise evenly too, but then so do its neighbours.
+    return not np.all(np.diff(values[1]) > 0)
+
+
+def read(path: Path, delimiter: str | None, decimal: str | None) -> Recording:
+    table = read_table(path, delimiter, decimal)
+    values, name = table.values, table.names[0].lower() if table.names else ""
+    found = Recording("text", Stored.of(values), notes=table.notes)
+    if (time := _TIME.fullmatch(name)) and min(values.shape) > 1:
+        times, values = values[:, 0], values[:, 1:]
+        step = (times[-1] - times[0]) / (len(times) - 1)
+        if not (step > 0 and np.abs(np.diff(times) - step).max() < 0.5 * step):
+            raise ValueError(
+                f"The times in the first column of {path} do not rise in equal steps: "
+                "export every sample, with more digits, or remove that column."
+            )
+        found.order = ("sample", "sensor")
+        if scale := scale_of(time[1], "s"):
+            found.sampling_rate, found.time_offset = 1 / (step * scale), times[0] * scale
+            found.notes.append("The first column holds the times of the samples.")
+        else:
+            found.notes.append("The first column holds times with no unit, and is left out.")
+    else:
+        row = not table.names and _starts_with_scale(values)
+        column = _starts_with_scale(values[int(row) :].T) or bool(_INDEX.fullmatch(name))
+        values = values[int(row) :, int(column) :]
+        for side in ["row"] * row + ["column"] * column:
+            found.notes.append(f"The first {side} is taken as numbering or times, and left out.")
+    found.data = Stored.of(values)
+    return found
