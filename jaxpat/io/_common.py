@@ -16,7 +16,6 @@ _MARKS = {
     b"\x93NUMPY": "npy",
     b"PK\x03\x04": "npz",
     b"PK\x05\x06": "npz",
-    b"MATLAB 7.3": "mat73",
     b"MATLAB 5.0": "mat",
     b"II*\0": "tiff",
     b"MM\0*": "tiff",
@@ -51,7 +50,8 @@ def identify(path: Path) -> str:
         if head.startswith(mark):
             return kind
     if any(head.startswith(b"\x89HDF", offset) for offset in (512, 1024, 2048)):
-        return "hdf5"
+        # Early v7.3 files call themselves 7.0.
+        return "mat73" if head.startswith(b"MATLAB") else "hdf5"
     if head[124:128] in (b"\0\1IM", b"\1\0MI"):
         return "mat"
     if path.suffix.lower() in (".h5", ".hdf5", ".npy", ".npz", ".mat"):

@@ -18,7 +18,7 @@ def write(path: Path, content: ImageFile) -> None:
     frames, count = arrays[0].shape[:2]
     bands = math.ceil(count / _COLUMNS)
     rows, columns = bands * len(arrays), math.ceil(count / bands)
-    figure = Figure(figsize=(5.2 * columns, 4.3 * rows), layout="constrained")
+    figure = Figure(figsize=(5.6 * columns, 4.4 * rows), layout="constrained")
     for part, index in np.ndindex(len(arrays), count):
         words = ["standard deviation"] * part
         if content.wavelengths is not None:

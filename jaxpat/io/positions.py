@@ -127,6 +127,11 @@ def _from_table(
         values, units = values[:, [i for _, i, _ in named]], [unit for _, _, unit in named]
     elif re.search(r"angle|theta|phi\b|radius|deg|°", " ".join(table.names).lower()):
         raise ValueError(f"{path} has polar coordinates: convert them to columns x and y.")
+    elif named:
+        raise ValueError(
+            f"The header of {path} names only the coordinate {named[0][0]}: "
+            "give columns headed x and y, and z in 3-D."
+        )
     elif len(values) > 3 and values.shape[1] in (3, 4) and table.numbered:
         if values.shape[1] == 3 and not table.names:
             raise ValueError(

@@ -22,7 +22,7 @@ _BOMS = {
     codecs.BOM_UTF16_BE: "utf-16",
 }
 _TIDY = str.maketrans(
-    {"−": "-", "–": "-", "\xa0": " ", "\u202f": " ", "\u2009": " ", "\f": " "}
+    {"−": "-", "–": "-", "．": ".", "\xa0": " ", "\u202f": " ", "\u2009": " ", "\f": " "}
     | dict.fromkeys("\ufeff\u200b\x1a")
 )
 _DELIMITERS = {"tab": "\t", "\\t": "\t", "space": " ", "comma": ",", "semicolon": ";"}
@@ -62,7 +62,7 @@ def _decode(path: Path) -> str:
         text = raw.decode(encoding or "utf-8", errors="replace")
         if encoding is None and "\ufffd" in text:
             text = raw.decode("cp1252", errors="replace")  # Digits are alike in all code pages.
-    if re.search(r"[\0-\x08]", text) or not re.search(r"\d", text):
+    if re.search(r"[\0-\x08]", text):
         raise ValueError(
             f"{path} is neither a table of numbers nor a known binary format: "
             "give an IPASC or PATATO HDF5 file, or a .mat, .npy, .npz or CSV file."
@@ -123,10 +123,10 @@ def _find_decimal(path: Path, rows: list[Row], delimiter: str) -> str:
             mark = "," if cell.rfind(",") > cell.rfind(".") else "."
             if cell.count(mark) > 1:
                 return "." if mark == "," else ","
-            # A point groups thousands only where spreadsheets also write semicolons.
+            # A point groups thousands only where spreadsheets write semicolons or tabs.
             if not _EITHER.fullmatch(cell):
                 return mark
-            if mark == "," or delimiter == ";":
+            if mark == "," or delimiter in ";\t":
                 doubtful = doubtful or (number, cell)
     if doubtful:
         raise ValueError(
@@ -180,7 +180,7 @@ def read_table(path: Path, delimiter: str | None, decimal: str | None) -> Table:
     for number, line in enumerate(re.split(r"\r*\n|\r", _decode(path)), start=1):
         if declared := re.fullmatch(r'"?sep=([^\w"])"?\s*', line, re.I):
             delimiter = delimiter or declared[1]
-        elif re.match(r"\s*(#(?!N/A|[\w/]+[!?])|%|//)", line):
+        elif re.match(r"\s*(#(?!N/A|[\w/]+[!?])|%|//|```)", line):
             titles.append(line.strip().lstrip("#%/ "))
         elif line.strip():
             lines.append((number, line))
@@ -203,8 +203,11 @@ def read_table(path: Path, delimiter: str | None, decimal: str | None) -> Table:
                 "complete or remove it, or export the file again if it was cut short."
             )
     # Margins of the sheet, and columns of labels beside the numbers, are not data.
-    is_data = lambda cell: _NUMERIC.fullmatch(cell) or _MISSING.fullmatch(cell)
+    is_data = lambda cell: re.match(r"\W*(\d|nan$|inf$)", cell, re.I) or _MISSING.fullmatch(cell)
     used = [i for i in range(width) if any(is_data(cells[i]) for _, cells in rows)]
+    if above and len(above[-1]) == width:  # A named column with nothing in it is missing data.
+        blank = [i for i in range(width) if above[-1][i] and not any(row[i] for _, row in rows)]
+        used = sorted(used + blank) if all(above[-1][i] for i in used) else used
     if not used:
         raise ValueError(f"{path} has no columns of numbers: set {option('delimiter')}.")
     columns = list(range(used[0], used[-1] + 1))

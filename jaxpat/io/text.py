@@ -10,7 +10,7 @@ from .table import counts_up, read_table
 from .units import scale_of
 
 _TIME = re.compile(r"(?:time(?:stamp)?|t(?![a-z]))[\W_]*(?:in\s)?([^\W\d_]*)\W*")
-_INDEX = re.compile(r"index|id|no\.?|#|sample|sensor|channel|element")
+_INDEX = re.compile(r"(index|id|no\.?|#|sample|sensor|channel|element)?")
 
 
 def _is_ramp(values: np.ndarray) -> bool:
@@ -33,25 +33,29 @@ def _starts_with_scale(values: np.ndarray) -> bool:
 
 def read(path: Path, delimiter: str | None, decimal: str | None) -> Recording:
     table = read_table(path, delimiter, decimal)
-    values, name = table.values, table.names[0].lower() if table.names else ""
+    values = table.values
+    numbered = table.numbered and any(_INDEX.fullmatch(name.lower()) for name in table.names[:1])
     found = Recording("text", Stored.of(values), notes=table.notes)
-    if (time := _TIME.fullmatch(name)) and min(values.shape) > 1:
-        times, values = values[:, 0], values[:, 1:]
+    timed = [(i, m[1]) for i, n in enumerate(table.names) if (m := _TIME.fullmatch(n.lower()))]
+    if len(timed) == 1 and min(values.shape) > 1:
+        index, unit = timed[0]
+        extra = [0] if index > 0 and numbered else []
+        times, values = values[:, index], np.delete(values, [index, *extra], axis=1)
         step = (times[-1] - times[0]) / (len(times) - 1)
         if not (step > 0 and np.abs(np.diff(times) - step).max() < 0.5 * step):
             raise ValueError(
-                f"The times in the first column of {path} do not rise in equal steps: "
+                f"The times in column {index + 1} of {path} do not rise in equal steps: "
                 "export every sample, with more digits, or remove that column."
             )
         found.order = ("sample", "sensor")
-        if scale := scale_of(time[1], "s"):
+        if scale := scale_of(unit, "s"):
             found.sampling_rate, found.time_offset = 1 / (step * scale), times[0] * scale
-            found.notes.append("The first column holds the times of the samples.")
+            found.notes.append(f"Column {index + 1} holds the times of the samples.")
         else:
-            found.notes.append("The first column holds times with no unit, and is left out.")
+            found.notes.append(f"Column {index + 1} holds times with no unit, and is left out.")
     else:
         row = not table.names and _starts_with_scale(values)
-        column = _starts_with_scale(values[int(row) :].T) or bool(_INDEX.fullmatch(name))
+        column = _starts_with_scale(values[int(row) :].T) or numbered
         values = values[int(row) :, int(column) :]
         for side in ["row"] * row + ["column"] * column:
             found.notes.append(f"The first {side} is taken as numbering or times, and left out.")
