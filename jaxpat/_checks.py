@@ -121,17 +121,22 @@ def field(value: ArrayLike, shape: tuple[int, ...], name: str, axes: str) -> Arr
         )
     if array.dtype.kind not in "fiubV":
         raise TypeError(f"{name} must be real, but has dtype {array.dtype}: take its real part.")
-    if not is_traced(array):
-        array = to_device(array)
-        with jax.ensure_compile_time_eval():
-            bad = int(jax.device_get(_count_not_finite(array)))
-        if bad:
-            raise ValueError(
-                f"{name} has {bad} NaN or infinite values: replace them, or leave those sensors out."
-            )
+    array = to_device(array)
+    if bad := count_not_finite(array):
+        raise ValueError(
+            f"{name} has {bad} NaN or infinite values: replace them, or leave those sensors out."
+        )
     if array.dtype not in (jnp.float32, jnp.float64):
         array = array.astype(jnp.float32)
     return array
+
+
+def count_not_finite(array: Array) -> int:
+    """How many values are NaN or infinite; 0 for a traced array."""
+    if is_traced(array):
+        return 0
+    with jax.ensure_compile_time_eval():
+        return int(jax.device_get(_count_not_finite(array)))
 
 
 @jax.jit

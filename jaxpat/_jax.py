@@ -1,0 +1,93 @@
+"""Small JAX building blocks that the whole package shares."""
+
+import functools
+import math
+from collections.abc import Callable
+from typing import Any, ParamSpec, TypeVar
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array
+
+P = ParamSpec("P")
+R = TypeVar("R")
+
+
+def jit(fn: Callable[P, R]) -> Callable[P, R]:
+    """`filter_jit` with full-precision matrix products, which GPUs and TPUs would round."""
+
+    @functools.wraps(fn)
+    def precise(*args: P.args, **kwargs: P.kwargs) -> R:
+        with jax.default_matmul_precision("highest"):
+            return fn(*args, **kwargs)
+
+    return eqx.filter_jit(precise)
+
+
+def default_float() -> Any:
+    """float64 where the user has enabled it, else float32."""
+    return jax.dtypes.canonicalize_dtype(jnp.float64)
+
+
+def cast(tree: R, dtype: Any) -> R:
+    """Every floating-point array of `tree` in `dtype`."""
+    return jax.tree.map(lambda x: jnp.asarray(x, dtype) if eqx.is_inexact_array(x) else x, tree)
+
+
+def stop_gradient(tree: R) -> R:
+    return jax.tree.map(lambda x: jax.lax.stop_gradient(x) if eqx.is_array(x) else x, tree)
+
+
+def transpose(fn: Callable[[Any], Any], like: Any) -> Callable[[Any], Any]:
+    """The transpose of a linear `fn`, whose argument has the shapes and dtypes of `like`."""
+    transposed = jax.linear_transpose(fn, like)
+    return lambda cotangent: transposed(cotangent)[0]
+
+
+def times(a: Array, b: Array) -> Array:
+    """A real array times a real or complex one, also under strict dtype promotion."""
+    return jax.lax.complex(a * b.real, a * b.imag) if jnp.iscomplexobj(b) else a * b
+
+
+def phase(angle: Array) -> Array:
+    """exp(i angle)."""
+    return jax.lax.complex(jnp.cos(angle), jnp.sin(angle))
+
+
+def divide(a: Array | float, b: Array) -> Array:
+    """a / b, and 0 with a finite gradient where b is 0."""
+    return jnp.where(b == 0, 0, a / jnp.where(b == 0, 1, b))
+
+
+def root(square: Array) -> Array:
+    """The square root, and 0 with a finite gradient at and below 0."""
+    return jnp.where(square <= 0, 0, jnp.sqrt(jnp.where(square <= 0, 1, square)))
+
+
+def norm(x: Array) -> Array:
+    """The Euclidean norm, safe from overflow and underflow, with a finite gradient at 0."""
+    peak = jax.lax.stop_gradient(jnp.max(jnp.abs(x)))
+    return peak * root(jnp.sum((x * divide(1.0, peak)) ** 2))
+
+
+def blocks(length: int) -> tuple[int, int]:
+    """Two factors near the square root of `length` whose product exceeds it least."""
+    side = math.isqrt(length)
+    options = [(-(-length // n), n) for n in range(max(1, side * 3 // 4), side * 5 // 4 + 1)]
+    return min(options, key=math.prod)
+
+
+def checkpointed_scan(
+    body: Callable[[Any, Any], tuple[Any, Any]], carry: Any, xs: Any, *, reverse: bool = False
+) -> tuple[Any, Any]:
+    """`lax.scan` whose gradient keeps O(√n) states, for one more forward pass.
+
+    `xs` and the stacked outputs lead with two axes, (block, step in the block).
+    """
+
+    @functools.partial(jax.checkpoint, prevent_cse=False)  # pyright: ignore[reportPrivateImportUsage]
+    def block(carry: Any, xs: Any) -> tuple[Any, Any]:
+        return jax.lax.scan(body, carry, xs, reverse=reverse)
+
+    return jax.lax.scan(block, carry, xs, reverse=reverse)

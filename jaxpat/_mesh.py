@@ -1,0 +1,39 @@
+"""Device meshes."""
+
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.sharding import AxisType, Mesh, NamedSharding, PartitionSpec
+from jaxtyping import Array
+
+AXIS = "devices"
+SPLIT, WHOLE = PartitionSpec(AXIS), PartitionSpec()
+
+
+def device_mesh(devices: Sequence[Any] | Mesh | None = None) -> Mesh:
+    """A one-axis mesh of the given devices; by default, all devices of all processes."""
+    chosen = jax.devices() if devices is None else getattr(devices, "devices", devices)
+    return Mesh(np.asarray(chosen).reshape(-1), (AXIS,), axis_types=(AxisType.Auto,))
+
+
+def flatten(mesh: Mesh | None) -> Mesh | None:
+    return None if mesh is None else device_mesh(mesh)
+
+
+def on_each(fn: Callable[..., Any], mesh: Mesh, inputs: Any, outputs: Any) -> Callable[..., Any]:
+    """Run `fn` on each device's own piece of its arguments."""
+    return jax.shard_map(fn, mesh=mesh, in_specs=inputs, out_specs=outputs, check_vma=False)
+
+
+def place(tree: Any, mesh: Mesh | None, spec: PartitionSpec) -> Any:
+    if mesh is None:
+        return tree
+    return jax.lax.with_sharding_constraint(tree, NamedSharding(mesh, spec))
+
+
+def pad_rows(x: Array, multiple: int, mode: str = "constant") -> Array:
+    """Lengthen the first axis to a multiple of `multiple`."""
+    return jnp.pad(x, [(0, -len(x) % multiple)] + [(0, 0)] * (x.ndim - 1), mode=mode)

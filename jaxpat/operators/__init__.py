@@ -1,0 +1,24 @@
+"""Linear maps from an initial pressure to traces."""
+
+from .base import AbstractOperator
+from .diagnostics import adjoint_test, dense_matrix, operator_norm
+from .free_space.operator import FreeSpaceOperator
+from .kspace.domain import PML
+from .kspace.operator import KSpaceOperator
+from .response import AbstractResponse, BandPass, GaussianResponse, ImpulseResponse
+from .select import forward_operator
+
+__all__ = [
+    "PML",
+    "AbstractOperator",
+    "AbstractResponse",
+    "BandPass",
+    "FreeSpaceOperator",
+    "GaussianResponse",
+    "ImpulseResponse",
+    "KSpaceOperator",
+    "adjoint_test",
+    "dense_matrix",
+    "forward_operator",
+    "operator_norm",
+]

@@ -1,0 +1,178 @@
+"""The linear-operator base class, and operators composed with other linear maps."""
+
+import abc
+from collections.abc import Callable
+from typing import Any, final
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, ArrayLike, Float
+
+from .. import _checks, _jax
+from ..geometry import Grid, TimeAxis
+from ..geometry.grid import as_image
+from .response import AbstractResponse
+
+LinearMap = Callable[[Array], Array]
+
+
+class AbstractOperator(eqx.Module):
+    """A linear map from an image on `grid` to traces.
+
+    A subclass needs a `grid` field and `__call__`. Its adjoint then comes from autodiff, and it
+    works with every solver.
+    """
+
+    grid: eqx.AbstractVar[Grid]
+
+    @abc.abstractmethod
+    def __call__(self, p0: Float[ArrayLike, "*grid"]) -> Float[Array, "sensor sample"]:
+        """The traces that the initial pressure `p0` gives."""
+
+    def adjoint(self, traces: Float[ArrayLike, "sensor sample"]) -> Float[Array, "*grid"]:
+        """The exact transpose."""
+        return _pull_back(self, self.grid.shape, as_traces(traces, self.data_shape))
+
+    @property
+    def data_shape(self) -> tuple[int, ...]:
+        """The shape of the traces."""
+        return output_shape(self, self.grid.shape)
+
+    def then(self, linear_map: LinearMap | ArrayLike) -> "AbstractOperator":
+        """This operator followed by a linear function of the traces, or by a mask."""
+        after = _as_map(linear_map, self.data_shape)
+        return _Composed(self, self.grid, None, after, output_shape(after, self.data_shape))
+
+    def after(
+        self, linear_map: LinearMap | ArrayLike, grid: Grid | None = None
+    ) -> "AbstractOperator":
+        """This operator applied after a linear function of the image, or after a mask.
+
+        `grid` is the grid that the function starts from, where that is not this operator's.
+        """
+        grid = grid or self.grid
+        before = _as_map(linear_map, grid.shape)
+        if (shape := output_shape(before, grid.shape)) != self.grid.shape:
+            raise ValueError(
+                f"The map gives shape {shape}, but the operator takes {self.grid.shape}: "
+                "if it starts from another grid, pass that as grid=."
+            )
+        return _Composed(self, grid, before, None, self.data_shape)
+
+    def select(self, sensors: Any) -> "AbstractOperator":
+        """Only the rows that a slice, a mask or an array of indices picks."""
+        rows = np.atleast_1d(np.arange(self.data_shape[0])[sensors])
+        if not rows.size:
+            raise ValueError("The selection is empty: keep at least one sensor.")
+        shape = (rows.size, *self.data_shape[1:])
+        return _Composed(self, self.grid, None, _Rows(_checks.to_device(rows)), shape)
+
+    def filtered(self, *responses: AbstractResponse) -> "AbstractOperator":
+        """This operator as heard through the sensors' frequency or impulse responses."""
+        time = getattr(self, "time", None)
+        if not isinstance(time, TimeAxis):
+            raise TypeError(
+                "filtered needs an operator with a .time: "
+                "write K.then(lambda traces: response(traces, time)) instead."
+            )
+        operator = self
+        for response in responses:
+            after = _Filter(response, _checks.to_device(time))
+            operator = _Composed(operator, self.grid, None, after, self.data_shape)
+        return operator
+
+
+def as_traces(traces: ArrayLike, shape: tuple[int, ...]) -> Array:
+    return _checks.field(traces, shape, "The traces array", "the operator's (sensor, sample)")
+
+
+def output_shape(fn: LinearMap, shape: tuple[int, ...]) -> tuple[int, ...]:
+    return jax.eval_shape(lambda x: fn(x), jax.ShapeDtypeStruct(shape, _jax.default_float())).shape
+
+
+def _keeping_dtype(fn: LinearMap, x: Array) -> Array:
+    return fn(x).astype(x.dtype)
+
+
+@_jax.jit
+def _pull_back(fn: LinearMap, shape: tuple[int, ...], cotangent: Array) -> Array:
+    # vjp copes with more functions than linear_transpose does, and jit drops its forward run.
+    zeros = jnp.zeros(shape, cotangent.dtype)
+    return jax.vjp(lambda x: _keeping_dtype(fn, x), zeros)[1](cotangent)[0]
+
+
+class _Mask(eqx.Module):
+    weights: Array
+
+    def __call__(self, x: Array) -> Array:
+        return x * jnp.broadcast_to(self.weights.astype(x.dtype), x.shape)
+
+
+class _Rows(eqx.Module):
+    rows: Array
+
+    def __call__(self, x: Array) -> Array:
+        return x[self.rows]
+
+
+class _Filter(eqx.Module):
+    response: AbstractResponse
+    time: TimeAxis
+
+    def __call__(self, x: Array) -> Array:
+        return self.response(x, self.time)
+
+
+def _as_map(given: Any, shape: tuple[int, ...]) -> LinearMap:
+    if not callable(given):
+        weights = _checks.finite(given, "The mask")
+        sizes = zip(weights.shape, shape, strict=False)
+        if weights.ndim not in (0, len(shape)) or any(n not in (1, m) for n, m in sizes):
+            raise ValueError(
+                f"The mask has shape {weights.shape}, but it multiplies an array of shape {shape}: "
+                "give it every axis, with length 1 along those where it is constant."
+            )
+        return _Mask(_checks.to_device(weights))
+    a, b = np.random.default_rng(0).standard_normal((2, *shape))
+    fn: Any = given
+    images = [_checks.peek(fn(jnp.asarray(x, _jax.default_float()))) for x in (a, b, a - 2 * b)]
+    if images[0] is not None and images[1] is not None and images[2] is not None:
+        gap = np.linalg.norm(images[0] - 2 * images[1] - images[2])
+        if not gap <= 1e-2 * np.linalg.norm(images[2]):
+            raise ValueError(
+                "The function is not linear, so it has no adjoint: "
+                "apply offsets and non-linear steps to the data instead."
+            )
+    return fn
+
+
+@final
+class _Composed(AbstractOperator):
+    inner: AbstractOperator
+    grid: Grid
+    first: LinearMap | None
+    last: LinearMap | None
+    shape: tuple[int, ...] = eqx.field(static=True)
+
+    @property
+    def data_shape(self) -> tuple[int, ...]:
+        return self.shape
+
+    @property
+    def time(self) -> TimeAxis | None:
+        same_samples = self.shape[-1] == self.inner.data_shape[-1]
+        return getattr(self.inner, "time", None) if same_samples else None
+
+    def __call__(self, p0: Float[ArrayLike, "*grid"]) -> Float[Array, "sensor sample"]:
+        x = as_image(p0, self.grid, "p0")
+        y = self.inner(x if self.first is None else _keeping_dtype(self.first, x))
+        return y if self.last is None else _keeping_dtype(self.last, y)
+
+    def adjoint(self, traces: Float[ArrayLike, "sensor sample"]) -> Float[Array, "*grid"]:
+        y = as_traces(traces, self.shape)
+        if self.last is not None:
+            y = _pull_back(self.last, self.inner.data_shape, y)
+        x = self.inner.adjoint(y)
+        return x if self.first is None else _pull_back(self.first, self.grid.shape, x)

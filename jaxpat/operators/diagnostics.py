@@ -1,0 +1,67 @@
+"""Looking inside a linear operator."""
+
+import math
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float, PRNGKeyArray
+
+from .. import _checks, _jax
+from .._linalg import largest_eigenvalue
+from .base import AbstractOperator, output_shape
+
+_DENSE_LIMIT = 2**30
+
+
+def adjoint_test(
+    operator: AbstractOperator, key: PRNGKeyArray, *, dtype: Any = None
+) -> Float[Array, ""]:
+    """How far ⟨Kx, y⟩ is from ⟨x, Kᵀy⟩, relative to their size, for random x and y.
+
+    A true adjoint gives the rounding error of `dtype`: about 1e-6 in float32, 1e-14 in float64.
+    """
+    image_key, data_key = jax.random.split(key)
+    x = jax.random.normal(image_key, operator.grid.shape, dtype or _jax.default_float())
+    forward = operator(x)
+    # A part along Kx keeps the products from being near zero by chance.
+    noise = jax.random.normal(data_key, forward.shape, forward.dtype)
+    y = noise + forward * _jax.divide(3.0, _jax.norm(forward))
+    y = jnp.where(jnp.vdot(forward, noise) < 0, y - 2 * noise, y)
+    left, right = jnp.sum(forward * y), jnp.sum(x * operator.adjoint(y))
+    return _jax.divide(jnp.abs(left - right), jnp.maximum(jnp.abs(left), jnp.abs(right)))
+
+
+def operator_norm(
+    operator: AbstractOperator, key: PRNGKeyArray, *, steps: int = 30
+) -> Float[Array, ""]:
+    """The largest singular value, from below, by `steps` Lanczos steps of two wave solves each."""
+    start = jax.random.normal(key, operator.grid.shape, _jax.default_float())
+    return _norm(operator, start, _checks.count(steps, "steps"))
+
+
+@_jax.jit
+def _norm(operator: AbstractOperator, start: Array, steps: int) -> Array:
+    return jnp.sqrt(largest_eigenvalue(lambda x: operator.adjoint(operator(x)), start, steps))
+
+
+def dense_matrix(operator: AbstractOperator) -> Float[Array, "sensor*sample pixel"]:
+    """The matrix of a small operator, so that `matrix @ p0.ravel()` is `K(p0).ravel()`."""
+    rows = math.prod(output_shape(operator, operator.grid.shape))
+    if rows * operator.grid.size > _DENSE_LIMIT:
+        raise ValueError(
+            f"The matrix would have {rows} × {operator.grid.size} entries, more than "
+            f"{_DENSE_LIMIT}: use a smaller grid, or apply the operator without forming it."
+        )
+    return _columns(operator).T
+
+
+@_jax.jit
+def _columns(operator: AbstractOperator) -> Array:
+    grid = operator.grid
+
+    def column(index: Array) -> Array:
+        pixel = jax.nn.one_hot(index, grid.size, dtype=_jax.default_float())
+        return operator(pixel.reshape(grid.shape)).ravel()
+
+    return jax.lax.map(column, jnp.arange(grid.size))

@@ -1,0 +1,1 @@
+"""The uniform medium, solved without time stepping."""

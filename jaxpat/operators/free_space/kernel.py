@@ -1,0 +1,75 @@
+"""The Kaiser–Bessel kernel that moves values between uneven points and an even grid."""
+
+import dataclasses
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float, Int
+
+OVERSAMPLING = 1.5
+IN_BOUNDS: dict[str, Any] = {"mode": "promise_in_bounds", "wrap_negative_indices": False}
+
+
+@dataclasses.dataclass(frozen=True)
+class Kernel:
+    """A kernel φ of `width` taps, for which Σ_m φ(u − m) e^{imξ} ≈ φ̂(ξ) e^{iuξ}.
+
+    That holds for |ξ| ≤ π / OVERSAMPLING, to about exp(−1.8 width). The taps for a point at `u`
+    are the nodes from `floor(u) − lead` on.
+    """
+
+    width: int
+
+    @classmethod
+    def for_dtype(cls, dtype: Any) -> "Kernel":
+        return cls(14 if dtype == jnp.float64 else 8)
+
+    @property
+    def lead(self) -> int:
+        return self.width // 2 - 1
+
+    @property
+    def _beta(self) -> float:
+        return np.pi * ((self.width * (1 - 0.5 / OVERSAMPLING)) ** 2 - 0.8) ** 0.5
+
+    def spectrum(self, xi: Any) -> Any:
+        """φ̂(ξ), in NumPy or JAX as `xi` is."""
+        xp = np if isinstance(xi, np.ndarray) else jnp
+        s = xp.sqrt(self._beta**2 - (self.width * xi / 2) ** 2)
+        return float(self.width / np.i0(self._beta)) * xp.sinh(s) / s
+
+    def prefilter(self) -> Float[np.ndarray, " tap"]:
+        """The symmetric filter that undoes φ̂ within the band, so that φ then interpolates."""
+        xi = np.pi / OVERSAMPLING * np.cos(np.linspace(0, np.pi / 2, 200))
+        basis = np.cos(xi[:, None] * np.arange(2 * self.width)) * self.spectrum(xi)[:, None]
+        half = np.linalg.lstsq(basis, np.ones_like(xi))[0] / 2
+        return np.concatenate([half[:0:-1], 2 * half[:1], half[1:]])
+
+    def polynomials(self, pieces: int, terms: int) -> Float[np.ndarray, "piece power tap"]:
+        """The taps as polynomials in f ∈ [−½, ½] on equal pieces of one cell, joined end to end."""
+        f = -0.5 * np.cos(np.pi * np.arange(terms) / (terms - 1))
+        u = (np.arange(pieces)[:, None] + 0.5 + f) / pieces
+        z = (u[..., None] + self.lead - np.arange(self.width)) / (self.width / 2)
+        values = np.i0(self._beta * np.sqrt(np.maximum(1 - z**2, 0))) / np.i0(self._beta)
+        return np.linalg.solve(np.vander(f, increasing=True), values)
+
+    def weights(self, f: Float[Array, "*n"], tap: int | None = None) -> Array:
+        """One tap, or all on a new last axis, for points at f ∈ [−½, ½] in their cells."""
+        coefficients = self.polynomials(1, self.width + 1)[0].astype(f.dtype)
+        if tap is None:
+            f, coefficients = (
+                f[..., None],
+                np.expand_dims(coefficients, tuple(range(1, f.ndim + 1))),
+            )
+        else:
+            coefficients = coefficients[:, tap]
+        total = coefficients[-1] * f
+        for row in coefficients[-2:0:-1]:
+            total = (total + row) * f
+        return total + coefficients[0]
+
+    def taps(self, u: Float[Array, "*n"]) -> tuple[Int[Array, "*n"], Float[Array, "*n tap"]]:
+        """`floor(u)` and the weights of the taps."""
+        cell = jnp.floor(u)
+        return cell.astype(jnp.int32), self.weights(u - cell - 0.5)

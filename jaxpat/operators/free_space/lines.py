@@ -1,0 +1,50 @@
+"""Finding the lines or planes, each across one axis, that a set of points lies on."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from ...geometry import Grid
+from .planar import PlanarPlan, in_plane_order
+
+# Coordinates this close, in nodes, are the same but for rounding.
+_TOLERANCE = 1e-4
+
+
+class Line(NamedTuple):
+    plan: PlanarPlan
+    members: np.ndarray  # which of the points lie on it
+    coordinates: tuple[np.ndarray, ...]  # the distinct ones along a, b and the normal, in nodes
+    rows: np.ndarray  # each member's place in the (a, b) lattice
+
+    @property
+    def cost(self) -> float:
+        return self.plan.cost(len(self.coordinates[0]), len(self.coordinates[1]))
+
+
+def _distinct(values: np.ndarray, tolerance: float) -> tuple[np.ndarray, np.ndarray]:
+    """The distinct values, and which of them each is."""
+    order = np.argsort(values)
+    fresh = np.diff(values[order], prepend=-np.inf) > tolerance
+    labels = np.empty(len(values), np.int32)
+    labels[order] = np.cumsum(fresh) - 1
+    return values[order][fresh], labels
+
+
+def find_lines(grid: Grid, points: np.ndarray, travel: float, most: int) -> list[Line] | None:
+    """Cover the points greedily with at most `most` lines or planes, or return None."""
+    nodes = (points - grid.bounds[0]) / np.array(grid.spacing)
+    left, lines = np.arange(len(points)), []
+    while left.size:
+        if len(lines) == most:
+            return None
+        labels = [_distinct(nodes[left, axis], _TOLERANCE)[1] for axis in range(grid.ndim)]
+        normal = int(np.argmax([np.bincount(label).max() for label in labels]))
+        chosen = labels[normal] == np.bincount(labels[normal]).argmax()
+        members, left = left[chosen], left[~chosen]
+        a, b, across = in_plane_order(list(nodes[members].T), normal, np.zeros(len(members)))
+        (a, rows), (b, columns) = _distinct(a, 1e-9), _distinct(b, 1e-9)
+        plan = PlanarPlan.covering(grid, normal, points[members], travel)
+        level = across.mean(keepdims=True)
+        lines.append(Line(plan, members, (a, b, level), (rows * len(b) + columns).astype(np.int32)))
+    return lines

@@ -1,0 +1,195 @@
+"""Sensors anywhere: sum the image over spheres about each, then apply the Green's function."""
+
+import dataclasses
+import math
+from typing import NamedTuple, final
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.sharding import Mesh
+from jaxtyping import Array, Float
+
+from ... import _jax, _mesh
+from ...geometry import Grid
+from ...geometry.grid import along
+from .green import ROW_SPACING, green_table
+from .kernel import IN_BOUNDS, Kernel
+
+# Each row of the table is cut into bins, on which the Green's function is a low polynomial. The
+# image then enters only by its moments in each bin, and two of those fit in one complex scatter.
+_BINS = 24
+# Sensors to a loop step, so that independent scatters and gathers overlap.
+_SCATTERS, _GATHERS = 2, 4
+
+
+@dataclasses.dataclass(frozen=True)
+class RadialPlan:
+    """The static sizes of the radial form. Distances are in rows of the table."""
+
+    grid: Grid
+    wave_dim: int
+    first: int
+    cells: int
+    reach: float
+    moments: int
+    kernel: Kernel
+    mesh: Mesh | None
+
+    @classmethod
+    def covering(
+        cls,
+        grid: Grid,
+        wave_dim: int,
+        distances: tuple[float, float],
+        travel: float,
+        smooth: bool,
+        mesh: Mesh | None,
+    ) -> "RadialPlan":
+        """`smooth` asks for cubics, whose slope is good enough for gradients in the positions."""
+        pixel, dtype = max(grid.spacing), _jax.default_float()
+        near, far = (d / (pixel * ROW_SPACING) for d in distances)
+        # Sizes go in coarse steps, so that a nearby geometry reuses the compiled program.
+        first = max(0, math.floor((near - 1) / 32) * 32)
+        cells = math.ceil((far + 1 - first) / 32) * 32
+        reach = math.ceil(travel / pixel / 256) * 256
+        moments = 4 if smooth or dtype == jnp.float64 else 2
+        return cls(grid, wave_dim, first, cells, reach, moments, Kernel.for_dtype(dtype), mesh)
+
+    def build(self, points: Array, travel: Array, cutoff: Array | None) -> "Radial":
+        grid, pixel = self.grid, max(self.grid.spacing)
+        start = self.first - self.kernel.lead
+        rows = range(start, start + self.cells + self.kernel.width - 1)
+        cutoff = None if cutoff is None else cutoff * pixel
+        table = green_table(self.wave_dim, rows, travel / pixel, self.reach, cutoff, self.kernel)
+        # A slice is one (largest) pixel thick.
+        volume = math.prod(dx / pixel for dx in grid.spacing)
+        return Radial(self, points * (_BINS / (pixel * ROW_SPACING)), table * volume)
+
+
+def radial_cost(grid: Grid, points: int) -> float:
+    """About the nanoseconds that a forward and an adjoint take. Only ratios are used."""
+    return 2.5 * points * grid.size
+
+
+class _Offsets(NamedTuple):
+    """For a point s and nodes x, by axis: (x − s)² and x² − 2xs; then ‖s‖, and its bin."""
+
+    squares: list[Array]
+    excess: list[Array]
+    center: Array
+    start: Array
+
+
+@final
+class Radial(eqx.Module):
+    plan: RadialPlan = eqx.field(static=True)
+    points: Float[Array, "point dim"]  # in bins, from the grid's centre
+    table: Float[Array, "row sample"]
+
+    def __call__(self, image: Float[Array, "*grid"]) -> Float[Array, "point sample"]:
+        mesh = self.plan.mesh
+        if mesh is None:
+            return self._forward(image)
+        run = lambda points, table, image: Radial(self.plan, points, table)._forward(image)
+        split = _mesh.on_each(run, mesh, (_mesh.SPLIT, _mesh.WHOLE, _mesh.WHOLE), _mesh.SPLIT)
+        points = _mesh.pad_rows(self.points, mesh.size, "edge")
+        return split(points, self.table, image)[: len(self.points)]
+
+    def adjoint(self, traces: Float[Array, "point sample"]) -> Float[Array, "*grid"]:
+        mesh = self.plan.mesh
+        if mesh is None:
+            return self._adjoint(traces)
+
+        def run(points: Array, table: Array, traces: Array) -> Array:
+            return jax.lax.psum(Radial(self.plan, points, table)._adjoint(traces), _mesh.AXIS)
+
+        split = _mesh.on_each(run, mesh, (_mesh.SPLIT, _mesh.WHOLE, _mesh.SPLIT), _mesh.WHOLE)
+        points = _mesh.pad_rows(self.points, mesh.size, "edge")
+        return split(points, self.table, _mesh.pad_rows(traces, mesh.size))
+
+    def _geometry(self, size: int) -> _Offsets:
+        """Every point's offsets, in groups of `size`."""
+        plan, grid = self.plan, self.plan.grid
+        points = _mesh.pad_rows(self.points, size, "edge")
+        unit = max(grid.spacing) * ROW_SPACING / _BINS
+        squares, excess = [], []
+        for axis, (n, dx) in enumerate(zip(grid.shape, grid.spacing, strict=True)):
+            x = (jnp.arange(n, dtype=points.dtype)[None] - n // 2) * (dx / unit)
+            squares.append((x - points[:, axis, None]) ** 2)
+            excess.append(x * (x - 2 * points[:, axis, None]))
+        # The floor keeps the gradient finite for a sensor on a node.
+        floor = 1e-12
+        squares[0] += floor + jnp.sum(points[:, grid.ndim :] ** 2, axis=1, keepdims=True)
+        center = jnp.sqrt(floor + jnp.sum(points**2, axis=1))
+        offsets = _Offsets(squares, excess, center, center - plan.first * _BINS)
+        return jax.tree.map(lambda x: x.reshape(-1, size, *x.shape[1:]), offsets)
+
+    def _locate(self, group: _Offsets, i: int) -> tuple[Array, Array]:
+        """Each pixel's bin of distance from point `i`, and its place in the bin.
+
+        No product is formed here: fused into a sum, it could round one way for the bin and
+        another for the place.
+        """
+
+        def total(parts: list[Array]) -> Array:
+            first, *rest = (along(part[i], axis, len(parts)) for axis, part in enumerate(parts))
+            return sum(rest, first)
+
+        # Measured from the centre's distance, so that a far sensor loses no digits.
+        distance = jnp.sqrt(total(group.squares))
+        place = total(group.excess) / (distance + group.center[i]) + group.start[i]
+        index = jnp.clip(place.astype(jnp.int32), 0, self.plan.cells * _BINS - 1)
+        return index, place - index.astype(place.dtype) - 0.5
+
+    def _weights(self) -> np.ndarray:
+        """From a cell's moments (pair, bin, real or imaginary) to the rows around it."""
+        taps = self.plan.kernel.polynomials(_BINS, self.plan.moments)
+        pairs = taps.reshape(_BINS, -1, 2, taps.shape[-1]).transpose(1, 0, 2, 3)
+        return pairs.reshape(len(pairs), 2 * _BINS, -1).astype(self.table.dtype)
+
+    def _forward(self, image: Array) -> Array:
+        cells, width = self.plan.cells, self.plan.kernel.width
+
+        def taps(group: _Offsets, i: int) -> Array:
+            index, f = self._locate(group, i)
+            total, term = 0.0, image
+            for weights in self._weights():
+                pair = jax.lax.complex(term, term * f)
+                sums = jnp.zeros(cells * _BINS, pair.dtype).at[index].add(pair, **IN_BOUNDS)
+                total += jnp.stack([sums.real, sums.imag], axis=-1).reshape(cells, -1) @ weights
+                term = term * f * f
+            return jnp.asarray(total)
+
+        @jax.checkpoint  # pyright: ignore[reportPrivateImportUsage]
+        def profiles(group: _Offsets) -> Array:
+            near = jnp.stack([taps(group, i) for i in range(_SCATTERS)])
+            shifted = lambda j: jnp.pad(near[..., j], ((0, 0), (j, width - 1 - j)))
+            return sum(map(shifted, range(1, width)), shifted(0))
+
+        rows = jax.lax.map(profiles, self._geometry(_SCATTERS))
+        return rows.reshape(-1, len(self.table))[: len(self.points)] @ self.table
+
+    def _adjoint(self, traces: Array) -> Array:
+        cells, width = self.plan.cells, self.plan.kernel.width
+
+        @jax.checkpoint  # pyright: ignore[reportPrivateImportUsage]
+        def spread(group: _Offsets, profiles: Array) -> Array:
+            near = jnp.stack([profiles[:, j : j + cells] for j in range(width)], axis=-1)
+            pairs = [(near @ w.T).reshape(_GATHERS, -1, 2) for w in self._weights()]
+            pairs = [jax.lax.complex(pair[..., 0], pair[..., 1]) for pair in pairs]
+            image = 0.0
+            for i in range(_GATHERS):
+                index, f = self._locate(group, i)
+                value = 0.0
+                for n, pair in enumerate(reversed(pairs)):
+                    picked = pair[i].at[index].get(**IN_BOUNDS)
+                    value = picked.real + f * (picked.imag + f * value if n else picked.imag)
+                image += value
+            return jnp.asarray(image)
+
+        profiles = _mesh.pad_rows(traces @ self.table.T, _GATHERS)
+        groups = self._geometry(_GATHERS), profiles.reshape(-1, _GATHERS, len(self.table))
+        empty = jnp.zeros(self.plan.grid.shape, traces.dtype)
+        return jax.lax.scan(lambda image, group: (image + spread(*group), None), empty, groups)[0]

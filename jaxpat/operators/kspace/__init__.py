@@ -1,0 +1,1 @@
+"""The k-space pseudospectral time stepper, for any medium."""

@@ -1,0 +1,99 @@
+"""The stepper's transpose written out by hand, as an independent check of autodiff's.
+
+It runs the forward statements in reverse order, each transposed. The staggered derivatives obey
+(D⁺)ᵀ = −D⁻, and real multipliers, in space or in k, are their own transposes.
+"""
+
+import math
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array
+
+from ... import _jax
+from ..wave import after_pulse, onto_faces
+from . import first_order, second_order
+from .run import Setup
+from .sampling import Stencil, outer
+from .second_order import apply_along, from_layer, in_layer
+
+
+def _first_order_step(s: first_order.FirstOrder, later: first_order.State) -> first_order.State:
+    rho, stretch = s.speed2 * later.pressure, 0.0
+    if (loss := s.loss) is not None:
+        stretch = s.domain.multiply(loss.tau_gain, loss.tau * rho)
+        if loss.eta is not None:
+            rho -= s.domain.multiply(loss.eta_gain, loss.eta * rho)
+    velocity, density, slopes = [], [], []
+    for a, (P, S) in enumerate(zip(s.whole, s.half, strict=True)):
+        r = P * (later.density[a] + rho)
+        u = S * (later.velocity[a] - s.derivative(s.density * (stretch - s.dt * r), a, 1))
+        density.append(P * r)
+        velocity.append(S * u)
+        slopes.append(s.dt * s.buoyancy[a] * u)
+    return first_order.State(s.divergence(slopes), tuple(velocity), tuple(density))
+
+
+def _first_order_start(s: first_order.FirstOrder, state: first_order.State) -> Array:
+    slopes = [(s.dt / 2) * b * u for b, u in zip(s.buoyancy, state.velocity, strict=True)]
+    density = first_order.total(state.density) / (len(slopes) * s.speed2)
+    return state.pressure + density - s.divergence(slopes)
+
+
+def _second_order_step(
+    s: second_order.SecondOrder, later: second_order.State
+) -> second_order.State:
+    change = later.change + later.pressure
+    force = s.stride2 * change
+    pressure, psis, zetas = later.pressure + s.domain.multiply(s.laplacian, force), [], []
+    for axis, layer in enumerate(s.layers):
+        length, width = layer.back.shape
+        zeta = later.zeta[axis] + in_layer(force, width, axis)
+        curve = layer.take_whole * zeta
+        pushed = force + from_layer(curve, length, axis)
+        psi = later.psi[axis] + apply_along(layer.back.T, pushed, axis)
+        both = jnp.concatenate([layer.take_half * psi, curve], axis)
+        pressure += apply_along(layer.slopes.T, both, axis)
+        psis.append(layer.keep_half * psi)
+        zetas.append(layer.keep_whole * zeta)
+    return second_order.State(pressure, change, tuple(psis), tuple(zetas))
+
+
+def _second_order_start(s: second_order.SecondOrder, state: second_order.State) -> Array:
+    return state.pressure - 0.5 * s.domain.multiply(s.laplacian, s.stride2 * state.change)
+
+
+def _inject(stencil: Stencil, field: Array, source: Array) -> Array:
+    values = source.reshape(-1, *[1] * field.ndim)
+    for weights in outer([taps.weights for taps in stencil.axes]):
+        values = values * weights
+    return field.at[tuple(outer([taps.nodes for taps in stencil.axes]))].add(values)
+
+
+def _sources(setup: Setup, traces: Array) -> Array:
+    """The traces carried back from the samples to the steps: (step, point)."""
+    values = onto_faces(traces * after_pulse(setup.time, traces.dtype)[None], setup.face).T
+    steps, weights = setup.sample_taps()
+    empty = jnp.zeros((math.prod(setup.plan.blocks), values.shape[1]), traces.dtype)
+    add = lambda total, tap: (total.at[tap[0]].add(tap[1] * values, mode="clip"), None)
+    return jax.lax.scan(add, empty, (steps.T, weights))[0]
+
+
+@_jax.jit
+def adjoint_by_hand(setup: Setup, traces: Array) -> Array:
+    setup = _jax.cast(setup, traces.dtype)
+    domain, scheme = setup.plan.domain, setup.scheme()
+    stencil = Stencil(domain, setup.places)
+    step, start = {
+        "first-order": (_first_order_step, _first_order_start),
+        "second-order": (_second_order_step, _second_order_start),
+    }[setup.plan.scheme]
+
+    def body(later: Any, source: Array) -> tuple[Any, None]:
+        state = step(scheme, later)
+        return state._replace(pressure=_inject(stencil, state.pressure, source)), None
+
+    rest = jax.tree.map(jnp.zeros_like, scheme.start(jnp.zeros(domain.shape, traces.dtype)))
+    state = jax.lax.scan(body, rest, _sources(setup, traces), reverse=True)[0]
+    return domain.crop(start(scheme, state))

@@ -1,0 +1,211 @@
+"""The operator for any medium."""
+
+import math
+from typing import Any, Literal, final
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+from jax.sharding import Mesh
+from jaxtyping import Array, ArrayLike, Float
+
+from ... import _checks, _jax, _mesh
+from ...geometry import Grid, Medium, Sensors, TimeAxis
+from ...geometry.grid import as_image
+from ...geometry.sensors import face_points
+from ..base import as_traces
+from ..setting import absorbs, check_setting, uniform_value
+from ..wave import AbstractWaveOperator, start_bound
+from . import run
+from .domain import PML, Domain
+from .hand_adjoint import adjoint_by_hand
+from .sampling import HALF_WIDTH
+from .stability import stiffness
+
+_CFL = 0.3
+# A traced sound speed gets the steps of slow soft tissue, and may go up to this CFL number.
+_SLOW_TISSUE, _CFL_LIMIT = 1450.0, 0.5
+
+
+@final
+class KSpaceOperator(AbstractWaveOperator):
+    """The k-space pseudospectral stepper, as one jitted `lax.scan`. Sensors lie in the grid.
+
+    Args:
+        pml: the absorbing layer, which lies outside the grid.
+        substeps: steps a sample. The default is the fewest that keep the CFL number within 0.3.
+            For a sound speed traced under jit it is sized for 1450 m/s and checked up to 0.5.
+        reference_speed: the speed at which the step is exact; by default the largest. Fix it to
+            compare two media, or to differentiate in a map, whose largest entry would otherwise
+            get a spike of gradient.
+        scheme: "first-order" for any medium, or "second-order", about twice as fast, for constant
+            density without absorption.
+        max_start: the latest start of a traced time axis; by default a quarter of the record.
+        mesh: devices to split a 3-D grid over, in slabs along x.
+    """
+
+    grid: Grid
+    medium: Medium
+    sensors: Sensors
+    time: TimeAxis
+    _plan: run.Plan = eqx.field(static=True)
+    _medium: Medium
+    _reference: Float[Array, ""]
+    _places: Float[Array, "point dim"]
+    _face: Float[Array, " point"]
+
+    def __init__(
+        self,
+        grid: Grid,
+        medium: Medium,
+        sensors: Sensors,
+        time: TimeAxis,
+        *,
+        pml: PML | None = None,
+        substeps: int | None = None,
+        reference_speed: ArrayLike | None = None,
+        scheme: Literal["first-order", "second-order"] = "first-order",
+        max_start: float | None = None,
+        mesh: Mesh | None = None,
+    ) -> None:
+        check_setting(grid, medium, sensors, time)
+        _checks.choice(scheme, "scheme", ("first-order", "second-order"))
+        if scheme == "second-order" and (reason := second_order_obstacle(medium, mesh)):
+            raise ValueError(f'The second-order scheme cannot take {reason}: use "first-order".')
+        if not isinstance(pml, PML | None):
+            raise TypeError(f"pml is {pml!r}: write pml=PML(size=...).")
+        domain = Domain.around(grid, pml or PML(), _mesh.flatten(mesh))
+        reference = fastest = medium.sound_speed.max()
+        if reference_speed is not None:
+            name = "reference_speed"
+            reference = _checks.scalar(_checks.positive(reference_speed, name), name)
+            xp = jnp if _checks.is_traced(fastest, reference) else np
+            fastest = xp.maximum(fastest, reference.astype(fastest.dtype))
+        steps, limit = _substeps(grid, time, fastest, reference_speed, substeps)
+        dt = time.dt / steps
+        latest, time = start_bound(time, max_start)
+        last = max(latest / dt + steps * (time.num_samples - 1), 0)
+        blocks = _jax.blocks(math.floor(last + 1e-3) + HALF_WIDTH + 1)
+        points, face = face_points(sensors, min(grid.spacing), grid.ndim)
+
+        self.grid, self._plan = grid, run.Plan(domain, scheme, steps, blocks)
+        given = (medium, sensors, time, _simplified(medium), _places(grid, points), face)
+        self.medium, self.sensors, self.time, self._medium, self._places, self._face = (
+            _checks.to_device(given)
+        )
+        reference = _checks.to_device(reference)
+        if limit or scheme == "second-order":
+            reference = _guard(
+                reference, fastest * (dt / min(grid.spacing)) / _CFL_LIMIT, steps, dt
+            )
+        ratio = stiffness(domain, self._medium, reference, dt) ** 0.5
+        self._reference = _guard(reference, ratio, steps, dt)
+
+    @property
+    def substeps(self) -> int:
+        """The steps a sample."""
+        return self._plan.substeps
+
+    @property
+    def scheme(self) -> str:
+        return self._plan.scheme
+
+    def final_pressure(self, p0: Float[ArrayLike, "*grid"]) -> Float[Array, "*grid"]:
+        """The field on the grid at the last sample."""
+        return self._checked(run.final_pressure(self._setup, as_image(p0, self.grid, "p0")))
+
+    def adjoint_by_hand(self, traces: Float[ArrayLike, "sensor sample"]) -> Float[Array, "*grid"]:
+        """The same as `adjoint`, from a hand-written backward scan in place of autodiff."""
+        return self._checked(adjoint_by_hand(self._setup, as_traces(traces, self.data_shape)))
+
+    @property
+    def _setup(self) -> run.Setup:
+        arrays = self._medium, self._reference, self._places, self._face, self.time
+        return run.Setup(self._plan, *arrays)
+
+    def _forward(self, p0: Array) -> Array:
+        return run.forward(self._setup, p0)
+
+    def _adjoint(self, traces: Array) -> Array:
+        return run.adjoint(self._setup, traces)
+
+    def _checked(self, result: Array) -> Array:
+        if _checks.count_not_finite(result):
+            raise ValueError(_unstable(self.substeps, self.time.dt / self.substeps, 2.0))
+        return result
+
+
+def second_order_obstacle(medium: Medium, mesh: Mesh | None) -> str | None:
+    if uniform_value(medium.density) is None:
+        return "a map of density"
+    return "absorption" if absorbs(medium) else None if mesh is None else "a mesh"
+
+
+def _simplified(medium: Medium) -> Medium:
+    """The same medium without work that changes nothing."""
+    if medium.absorption is not None and not absorbs(medium):
+        medium = eqx.tree_at(lambda m: m.absorption, medium, None)
+    density = uniform_value(medium.density)
+    return medium if density is None else eqx.tree_at(lambda m: m.density, medium, density)
+
+
+def _substeps(
+    grid: Grid, time: TimeAxis, fastest: Any, reference: Any, given: int | None
+) -> tuple[int, bool]:
+    """The steps a sample, and whether they rest on a guess of the sound speed."""
+    if given is not None:
+        return _checks.count(given, "substeps"), False
+    known = _checks.peek(fastest)
+    speed = _checks.peek(reference) if known is None else known
+    cfl = (_SLOW_TISSUE if speed is None else float(speed)) * time.dt / min(grid.spacing)
+    steps = math.ceil(cfl / (_CFL * 1.001))
+    if steps > 10_000:
+        raise ValueError(
+            f"Sound crosses {cfl:.3g} nodes between two samples: check that dt ({time.dt:g}) is in "
+            f"seconds and the spacing ({min(grid.spacing):g}) in metres."
+        )
+    return steps, known is None
+
+
+def _places(grid: Grid, points: Any) -> Any:
+    """The points in nodes from the grid's first, checked to lie within a node of the grid."""
+    first, spacing = np.array([grid.bounds[:1], [grid.spacing]], points.dtype)
+    middle = (np.array([grid.shape], points.dtype) - 1) / 2
+    places = (points.reshape(-1, grid.ndim) - first) / spacing
+    extent = ", ".join(f"{low:.4g} to {high:.4g}" for low, high in grid.bounds.T)
+    message = (
+        f"A sensor lies outside the stepper's grid, which spans {extent} m: enlarge the grid, use "
+        "FreeSpaceOperator if the medium is uniform, or check that the positions are in metres "
+        "and not millimetres."
+    )
+    inside = lambda p: abs(p - middle.astype(p.dtype)) <= middle.astype(p.dtype) + 1.001
+    if (known := _checks.peek(places)) is None:
+        return _checks.require(places, inside, message)
+    if (outside := np.argwhere(~inside(known))).size:
+        row = outside[0, 0]
+        where = (known[row] * spacing[0] + first[0]).round(7).tolist()
+        raise ValueError(f"{message} Sensor {row // points.shape[1]} is at {where}.")
+    return places
+
+
+def _unstable(substeps: int, dt: float, ratio: float | None) -> str:
+    if ratio is not None and not math.isfinite(ratio):
+        return (
+            "The absorption's dispersion is unstable at any time step on this grid: "
+            "write PowerLaw(..., dispersion=False), or check the coefficient (dB/(MHz^y cm))."
+        )
+    more = "" if ratio is None else f"{math.ceil(substeps * ratio * 1.2)} or more"
+    return (
+        f"The time step of {dt:.4g} s (substeps={substeps}) is too long for this medium and "
+        f"would be unstable: pass a larger substeps={more}, or smooth the medium's sharpest jumps."
+    )
+
+
+def _guard(reference: Any, ratio: Any, substeps: int, dt: float) -> Any:
+    """`reference`, unless the step is `ratio` > 1 times too long."""
+    known = _checks.peek(ratio)
+    if known is None:
+        return eqx.error_if(reference, ~(ratio <= 1.0001), _unstable(substeps, dt, None))
+    if not known <= 1.0001:
+        raise ValueError(_unstable(substeps, dt, float(known)))
+    return reference

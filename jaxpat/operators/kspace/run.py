@@ -1,0 +1,104 @@
+"""The time loop, and its transpose by autodiff."""
+
+import dataclasses
+import math
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from ... import _jax
+from ...geometry import Medium, TimeAxis
+from ..wave import after_pulse, over_faces
+from .domain import Domain
+from .first_order import FirstOrder
+from .sampling import Stencil, resample, sample_taps
+from .second_order import SecondOrder
+
+
+@dataclasses.dataclass(frozen=True)
+class Plan:
+    """The static sizes of a run."""
+
+    domain: Domain
+    scheme: str
+    substeps: int
+    blocks: tuple[int, int]
+
+
+class Setup(NamedTuple):
+    """All that a run needs."""
+
+    plan: Plan
+    medium: Medium
+    reference: Float[Array, ""]
+    places: Float[Array, "point dim"]
+    face: Float[Array, " point"]
+    time: TimeAxis
+
+    def scheme(self) -> Any:
+        kind = FirstOrder if self.plan.scheme == "first-order" else SecondOrder
+        return kind(self.plan.domain, self.medium, self.reference, self.dt)
+
+    @property
+    def dt(self) -> float:
+        return self.time.dt / self.plan.substeps
+
+    def sample_taps(self) -> tuple[Array, Array]:
+        first = jnp.asarray(self.time.start) / self.dt
+        return sample_taps(first, self.plan.substeps, self.time.num_samples)
+
+    def to_traces(self, records: Float[Array, "block step point"]) -> Array:
+        values = resample(records.reshape(-1, records.shape[-1]), *self.sample_taps())
+        return over_faces(values, self.face) * after_pulse(self.time, records.dtype)[None]
+
+
+def _pieces(setup: Setup) -> tuple[Any, Any]:
+    """The two linear maps of a run: p0 → state, and state → (next state, what the points read)."""
+    domain, scheme = setup.plan.domain, setup.scheme()
+    read = Stencil(domain, setup.places)
+    start = lambda p0: domain.split(scheme.start(domain.embed(p0)))
+    return start, lambda state: (domain.split(scheme.step(state)), read(state.pressure))
+
+
+@_jax.jit
+def forward(setup: Setup, p0: Array) -> Array:
+    setup = _jax.cast(setup, p0.dtype)
+    start, advance = _pieces(setup)
+    ticks = jnp.zeros((*setup.plan.blocks, 0))
+    return setup.to_traces(_jax.checkpointed_scan(lambda s, _: advance(s), start(p0), ticks)[1])
+
+
+@_jax.jit
+def adjoint(setup: Setup, traces: Array) -> Array:
+    """Each piece transposed by JAX and run backwards: no forward run, and one state in memory."""
+    setup = _jax.cast(setup, traces.dtype)
+    start, advance = _pieces(setup)
+    image = jax.ShapeDtypeStruct(setup.plan.domain.grid.shape, traces.dtype)
+    state = jax.eval_shape(start, image)
+    records = jax.ShapeDtypeStruct((*setup.plan.blocks, len(setup.places)), traces.dtype)
+    sources = _jax.transpose(lambda r: setup.to_traces(r), records)(traces)
+    retreat = _jax.transpose(advance, state)
+    rest = setup.plan.domain.split(jax.tree.map(jnp.zeros_like, state))
+    body = lambda carry, source: (retreat((carry, source)), None)
+    first = _jax.checkpointed_scan(body, rest, sources, reverse=True)[0]
+    return _jax.transpose(start, image)(first)
+
+
+@_jax.jit
+def final_pressure(setup: Setup, p0: Array) -> Array:
+    setup = _jax.cast(setup, p0.dtype)
+    start, advance = _pieces(setup)
+    steps, weights = setup.sample_taps()
+    shares = jnp.zeros(math.prod(setup.plan.blocks), p0.dtype).at[steps[-1]].add(weights)
+    shares *= after_pulse(setup.time, p0.dtype)[-1]
+
+    def body(carry: tuple[Any, Array], share: Array) -> tuple[tuple[Any, Array], None]:
+        state, field = carry
+        return (advance(state)[0], field + share * state.pressure), None
+
+    state = start(p0)
+    carry = state, jnp.zeros_like(state.pressure)
+    _, field = _jax.checkpointed_scan(body, carry, shares.reshape(setup.plan.blocks))[0]
+    return setup.plan.domain.crop(field)

@@ -1,0 +1,125 @@
+"""What a sensor and its electronics do to a trace."""
+
+import abc
+from collections.abc import Sequence
+from typing import final
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, ArrayLike, Float, Inexact
+from scipy.fft import next_fast_len
+
+from .. import _checks, _jax
+from ..geometry import TimeAxis
+
+
+class AbstractResponse(eqx.Module):
+    """A linear, time-invariant filter. The signal outside the record is taken to be zero."""
+
+    @abc.abstractmethod
+    def spectrum(self, length: int, dt: float) -> Inexact[Array, "*sensor frequency"]:
+        """The gain at the frequencies `rfftfreq(length, dt)`."""
+
+    def __call__(
+        self, traces: Float[ArrayLike, "*sensor sample"], time: TimeAxis
+    ) -> Float[Array, "*sensor sample"]:
+        """Filter `traces` along their last axis."""
+        shape = (*np.shape(traces)[:-1], time.num_samples)
+        checked = _checks.field(traces, shape, "The traces array", "(sensor, sample) by `time`")
+        return _convolve(self, checked, time.dt)
+
+
+@_jax.jit
+def _convolve(response: AbstractResponse, traces: Array, dt: float) -> Array:
+    samples = traces.shape[-1]
+    kernel = response.kernel.shape[-1] if isinstance(response, ImpulseResponse) else 0
+    length = next_fast_len(samples + max(samples, kernel), real=True)
+    assert length is not None
+    spectrum = jnp.fft.rfft(traces, length)
+    gain = response.spectrum(length, dt).astype(spectrum.dtype)
+    if gain.ndim > 1 and gain.shape[:-1] != spectrum.shape[-2:-1]:
+        raise ValueError(
+            f"The response has {len(gain)} rows, but the traces have shape {traces.shape}: "
+            "give one response for all sensors, or one for each."
+        )
+    return jnp.fft.irfft(spectrum * jnp.broadcast_to(gain, spectrum.shape), length)[..., :samples]
+
+
+def _frequencies(length: int, dt: float, like: Array) -> Array:
+    return jnp.arange(length // 2 + 1, dtype=like.dtype) / (length * dt)
+
+
+@final
+class GaussianResponse(AbstractResponse):
+    """A zero-phase Gaussian gain that is 1 at `center` (Hz).
+
+    `bandwidth` is the full width at half maximum as a fraction of `center`: 0.8 for 80 %.
+    """
+
+    center: Float[Array, ""]
+    bandwidth: Float[Array, ""]
+
+    def __init__(self, center: ArrayLike, bandwidth: ArrayLike) -> None:
+        self.center = _checks.parameter(center, "center")
+        self.bandwidth = _checks.require(
+            _checks.parameter(bandwidth, "bandwidth"),
+            lambda v: v <= 5,
+            "bandwidth is a fraction of the centre frequency: write 0.8 for 80 %.",
+        )
+
+    def spectrum(self, length: int, dt: float) -> Float[Array, " frequency"]:
+        offset = _frequencies(length, dt, self.center) / self.center - 1
+        return jnp.exp2(-((2 * offset / self.bandwidth) ** 2))
+
+
+@final
+class BandPass(AbstractResponse):
+    """A zero-phase Butterworth band-pass whose gain is ½ at `low` and `high` (Hz).
+
+    `low=0` makes it a low-pass.
+    """
+
+    low: Float[Array, ""]
+    high: Float[Array, ""]
+
+    def __init__(self, low: ArrayLike, high: ArrayLike) -> None:
+        self.low = _checks.parameter(low, "low", or_zero=True)
+        self.high = _checks.parameter(high, "high")
+        known = _checks.peek(low), _checks.peek(high)
+        if known[0] is not None and known[1] is not None and known[0] >= known[1]:
+            raise ValueError(f"The band's low edge, {low} Hz, must be below its high, {high} Hz.")
+
+    def spectrum(self, length: int, dt: float) -> Float[Array, " frequency"]:
+        f, low = _frequencies(length, dt, self.high) / self.high, self.low / self.high
+        rising = 1 - _jax.divide(low**4, f**4 + low**4)
+        return rising / (1 + jnp.minimum(f, 1e2) ** 8)
+
+
+@final
+class ImpulseResponse(AbstractResponse):
+    """A measured impulse response, sampled at the traces' own rate.
+
+    `kernel` has shape (sample,), or (sensor, sample) for one each. Its index `origin` is time
+    zero: the middle, `len // 2`, by default, and 0 for a causal kernel.
+    """
+
+    kernel: Float[Array, "*sensor tap"]
+    origin: int = eqx.field(static=True)
+
+    def __init__(self, kernel: ArrayLike | Sequence[float], origin: int | None = None) -> None:
+        values = _checks.finite(kernel, "The impulse response")
+        if values.ndim not in (1, 2) or not values.size:
+            raise ValueError(
+                f"The impulse response has shape {values.shape}: "
+                "give (sample,) or (sensor, sample)."
+            )
+        taps = values.shape[-1]
+        self.origin = taps // 2 if origin is None else _checks.count(origin, "origin", 0)
+        if self.origin >= taps:
+            raise ValueError(f"origin is {origin}, but must be an index into the {taps} samples.")
+        self.kernel = _checks.to_device(values)
+
+    def spectrum(self, length: int, dt: float) -> Inexact[Array, "*sensor frequency"]:
+        padding = [(0, 0)] * (self.kernel.ndim - 1) + [(0, length - self.kernel.shape[-1])]
+        return jnp.fft.rfft(jnp.roll(jnp.pad(self.kernel, padding), -self.origin, axis=-1))

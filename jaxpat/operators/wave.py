@@ -1,0 +1,75 @@
+"""What the wave operators share: their fields, their input checks, and sensors' faces."""
+
+import abc
+
+import equinox as eqx
+import jax.numpy as jnp
+from jaxtyping import Array, ArrayLike, Float
+
+from .. import _checks
+from ..geometry import Medium, Sensors, TimeAxis
+from ..geometry.grid import as_image
+from .base import AbstractOperator, as_traces
+
+
+class AbstractWaveOperator(AbstractOperator):
+    """An operator that solves the wave equation at points, and averages them over each face."""
+
+    medium: eqx.AbstractVar[Medium]
+    sensors: eqx.AbstractVar[Sensors]
+    time: eqx.AbstractVar[TimeAxis]
+
+    @abc.abstractmethod
+    def _forward(self, p0: Array) -> Array: ...
+
+    @abc.abstractmethod
+    def _adjoint(self, traces: Array) -> Array: ...
+
+    @property
+    def data_shape(self) -> tuple[int, ...]:
+        return len(self.sensors), self.time.num_samples
+
+    def __call__(self, p0: Float[ArrayLike, "*grid"]) -> Float[Array, "sensor sample"]:
+        return self._checked(self._forward(as_image(p0, self.grid, "p0")))
+
+    def adjoint(self, traces: Float[ArrayLike, "sensor sample"]) -> Float[Array, "*grid"]:
+        return self._checked(self._adjoint(as_traces(traces, self.data_shape)))
+
+    def _checked(self, result: Array) -> Array:
+        return result
+
+
+def after_pulse(time: TimeAxis, dtype: jnp.dtype) -> Float[Array, " sample"]:
+    """1 from the sample nearest the laser pulse on, and 0 before it."""
+    first = -jnp.asarray(time.start, dtype) / time.dt - 0.5
+    return (jnp.arange(time.num_samples, dtype=dtype) > first).astype(dtype)
+
+
+def start_bound(time: TimeAxis, max_start: float | None) -> tuple[float, TimeAxis]:
+    """The latest start that static sizes must allow for, and `time` checked against it."""
+    known = _checks.peek(time.start)
+    if max_start is not None:
+        bound = float(_checks.finite(max_start, "max_start"))
+    elif known is None:
+        bound = max(time.duration / 4, 16 * time.dt)
+    else:
+        return float(known), time
+    start = _checks.require(
+        time.start,
+        lambda t: t <= bound + 1e-3 * time.dt,
+        f"The time axis starts after {bound:g} s, the most that this operator was sized for: "
+        "pass a larger max_start=.",
+    )
+    return bound, eqx.tree_at(lambda t: t.start, time, start)
+
+
+def over_faces(values: Float[Array, "point sample"], weights: Array) -> Array:
+    """Each sensor's mean over its points."""
+    if len(weights) == 1:
+        return values
+    return jnp.einsum("sqt,q->st", values.reshape(-1, len(weights), values.shape[-1]), weights)
+
+
+def onto_faces(traces: Float[Array, "sensor sample"], weights: Array) -> Array:
+    """The transpose of `over_faces`."""
+    return (traces[:, None] * weights[None, :, None]).reshape(-1, traces.shape[-1])

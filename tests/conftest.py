@@ -1,0 +1,38 @@
+"""The suite runs with float64 enabled and with strict dtype and rank promotion."""
+
+import os
+from pathlib import Path
+
+import jax
+import matplotlib
+import pytest
+from hypothesis import settings
+
+jax.config.update("jax_enable_x64", True)
+jax.config.update("jax_numpy_dtype_promotion", "strict")
+jax.config.update("jax_numpy_rank_promotion", "raise")
+matplotlib.use("Agg")
+settings.register_profile("quick", derandomize=True, deadline=None, max_examples=25, database=None)
+settings.load_profile("quick")
+
+ROOT = Path(__file__).parent.parent
+
+
+@pytest.fixture(scope="session")
+def reference():
+    """Finds a file of the reference data, or skips the test."""
+    folder = Path(os.environ.get("JAXPAT_REFERENCE_DATA", ROOT.parent / "shared" / "data"))
+
+    def find(name):
+        if not (folder / name).exists():
+            pytest.skip(f"{name} is absent: set JAXPAT_REFERENCE_DATA to the reference data")
+        return folder / name
+
+    return find
+
+
+@pytest.fixture
+def float32():
+    """JAX as most users have it, without float64."""
+    with jax.enable_x64(False):
+        yield
