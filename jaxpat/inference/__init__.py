@@ -1,0 +1,2 @@
+from .noise import add_noise, estimate_noise
+from .reconstruct import reconstruct

@@ -1,0 +1,150 @@
+"""Choosing α from the data."""
+
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array
+
+from .. import _jax
+from .._linalg import probe
+from ..solvers import Problem, fista
+from ..solvers.golub_kahan import Projection, Spectrum, project
+from ..solvers.loop import iterate
+
+RULES = ("holdout", "discrepancy", "gcv", "likelihood")
+FEWEST_FOR_HOLDOUT = 4
+# The search along a path for a penalty: its steps for each α, the ratio of two α, and its length.
+_PATH_STEPS, _PATH_RATIO, _PATH_LENGTH = 30, 2.0, 16
+
+
+class Choice(NamedTuple):
+    alpha: Array
+    evaluations: Array | int
+    projection: Projection | None = None  # from all the data, where the rule made one
+
+
+def held_out(sensors: int) -> np.ndarray:
+    """About every seventh sensor. An odd step does not follow the rows of a matrix array."""
+    step = 7 if sensors >= 28 else 5 if sensors >= 10 else sensors
+    return np.arange(step // 2, sensors, step)
+
+
+def _candidates(projection: Projection) -> Array:
+    top = jnp.where(projection.singular[0] > 0, projection.singular[0] ** 2, 1)
+    return top * jnp.logspace(2, -8, 401, dtype=top.dtype)
+
+
+def _mean(spectrum: Spectrum, fn: Any, alphas: Array) -> Array:
+    """uᵀ fn(K C Kᵀ / α) u for each α."""
+    return fn(spectrum.nodes[None] / alphas[:, None]) @ spectrum.weights
+
+
+def for_covariance(problem: Problem, rule: str, steps: int, noise_std: Array | None) -> Choice:
+    y = jax.lax.stop_gradient(problem.data)
+    if rule == "holdout":
+        held = held_out(len(y))
+        trained = project(problem, y, steps, held=held, keep_basis=False)
+        assert trained.predicted is not None
+        alphas = _candidates(trained)
+        target = _jax.divide(y[held], trained.size).ravel()
+        guesses = trained.predicted.reshape(steps, -1)
+        error = lambda alpha: jnp.sum((trained.coefficients(alpha) @ guesses - target) ** 2)
+        return Choice(alphas[jnp.argmin(jax.lax.map(error, alphas))], 2 * steps)
+
+    projection = project(problem, y, steps)
+    alphas = _candidates(projection)
+    misfit = _mean(projection.spectrum, lambda t: 1 / (1 + t) ** 2, alphas)
+    if rule == "discrepancy":
+        assert noise_std is not None
+        goal = y.size * _jax.divide(noise_std, projection.size) ** 2
+        # A model that is not exact cannot reach the noise level, so aim just above what it can.
+        goal = jnp.maximum(goal, 1.02 * misfit[-1])
+        alpha = alphas[jnp.argmax(misfit <= goal)]
+        return Choice(jax.lax.stop_gradient(alpha), 2 * steps, projection)
+
+    # The data's own Krylov space says little about traces of K C Kᵀ; a random one does.
+    random = project(problem, probe(y.shape, y.dtype), steps, keep_basis=False).spectrum
+    if rule == "gcv":
+        score = misfit / _mean(random, lambda t: 1 / (1 + t), alphas) ** 2
+    else:
+        variance = None if noise_std is None else _jax.divide(noise_std, projection.size) ** 2
+        score = evidence(projection.spectrum, random, alphas, y.size, variance)[0]
+    return Choice(alphas[jnp.argmin(score)], 4 * steps, projection)
+
+
+def evidence(
+    data: Spectrum, random: Spectrum, alphas: Array, count: int, variance: Array | None
+) -> tuple[Array, Array]:
+    """−2 log p(y) a sample for y ~ N(0, σ² (K C Kᵀ/α + I)) with ‖y‖ = 1, and σ², for each α.
+
+    An unknown σ² takes its most likely value.
+    """
+    fit = _mean(data, lambda t: 1 / (1 + t), alphas) / count
+    level = fit if variance is None else jnp.broadcast_to(variance, fit.shape)
+    return _jax.divide(fit, level) + jnp.log(level) + _mean(random, jnp.log1p, alphas), level
+
+
+class _LeftOut(eqx.Module):
+    operator: Any
+    mask: Array
+
+    @property
+    def grid(self) -> Any:
+        return self.operator.grid
+
+    def __call__(self, x: Array) -> Array:
+        return self.mask * self.operator(x).astype(x.dtype)
+
+    def adjoint(self, y: Array) -> Array:
+        return self.operator.adjoint(self.mask * y)
+
+
+class _Path(NamedTuple):
+    state: fista.State
+    alpha: Array
+    scores: Array
+    index: Array
+
+
+def for_prox(problem: Problem, rule: str, noise_std: Array | None) -> Choice:
+    """Lower α by halves with warm starts, until the rule is met."""
+    problem, noise_std = _jax.stop_gradient((problem, noise_std))
+    y, trained = problem.data, problem
+    mask = jnp.ones((len(y), *[1] * (y.ndim - 1)), y.dtype)
+    if rule == "holdout":
+        mask = mask.at[held_out(len(y))].set(0)
+        operator = _LeftOut(problem.operator, mask)
+        trained = Problem(operator, mask * y, problem.prior, problem.alpha, problem.floor)
+    size, back = fista.step_size(trained), trained.adjoint(trained.data)
+    scale, top = size * _jax.norm(back), jnp.max(jnp.abs(back))
+    top = jnp.where(top > 0, top, 1)
+
+    def advance(path: _Path) -> _Path:
+        alpha = path.alpha / _PATH_RATIO
+        here = eqx.tree_at(lambda p: p.alpha, trained, alpha)
+        step = lambda _, state: fista.step(here, state, size, scale)
+        state = jax.lax.fori_loop(0, _PATH_STEPS, step, path.state)
+        misfit = problem.forward(state.x) - y
+        score = _jax.norm(misfit * (1 - mask) if rule == "holdout" else misfit)
+        return _Path(state, alpha, path.scores.at[path.index].set(score), path.index + 1)
+
+    def done(path: _Path) -> Array:
+        if rule == "holdout":
+            return path.index > jnp.argmin(path.scores) + 2
+        assert noise_std is not None
+        last, before = path.scores[path.index - 1], path.scores[path.index - 2]
+        return (last <= noise_std * y.size**0.5) | (path.index > 4) & (last > 0.995 * before)
+
+    scores = jnp.full(_PATH_LENGTH, jnp.inf, y.dtype)
+    first = _Path(fista.begin(trained), top * _PATH_RATIO, scores, jnp.int32(0))
+    path, taken, _ = iterate(advance, first, _PATH_LENGTH, done)
+    evaluations = fista.SETUP_COST + 1 + taken * (2 * _PATH_STEPS + 1)
+    if rule != "holdout":
+        return Choice(path.alpha, evaluations)
+    best = jnp.argmin(path.scores)
+    low, mid, high = jax.lax.dynamic_slice(jnp.pad(path.scores, 1, "reflect"), (best,), (3,))
+    shift = jnp.nan_to_num(_jax.divide(low - high, 2 * (low + high - 2 * mid)), posinf=0, neginf=0)
+    return Choice(top * _PATH_RATIO ** -(best.astype(y.dtype) + shift), evaluations)

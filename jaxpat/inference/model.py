@@ -1,0 +1,145 @@
+"""The general model, y = K x + e, reduced to one with zero means and white noise."""
+
+from typing import Any, final
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+import scipy.linalg
+from jaxtyping import Array, ArrayLike, Float
+
+from .. import _checks, _jax
+from ..geometry import Grid
+from ..operators.base import as_traces, output_shape
+from ..solvers import Problem
+from .noise import estimate_noise
+
+
+@final
+class Whitened(eqx.Module):
+    """W K, where W makes the noise white and leaves its mean variance as it is."""
+
+    operator: Any
+    gains: Float[Array, "sensor 1"] | None
+    decorrelator: Float[Array, "sample sample"] | None
+
+    @property
+    def grid(self) -> Grid:
+        return self.operator.grid
+
+    def whiten(self, y: Array) -> Array:
+        y = y if self.gains is None else y * self.gains.astype(y.dtype)
+        return y if self.decorrelator is None else y @ self.decorrelator.astype(y.dtype).T
+
+    def __call__(self, x: Array) -> Array:
+        return self.whiten(self.operator(x))
+
+    def adjoint(self, y: Array) -> Array:
+        return self.operator.adjoint(_jax.transpose(lambda z: self.whiten(z), y)(y))
+
+
+@final
+class Model(eqx.Module):
+    """Checked inputs. `noise_std` is the root mean square over the sensors, where it is known."""
+
+    operator: Whitened
+    traces: Array
+    prior_mean: Array | None
+    noise_mean: Array | None
+    noise_std: Array | None
+
+    @property
+    def setup_cost(self) -> int:
+        return int(self.prior_mean is not None)
+
+    def problem(self, prior: Any, alpha: Array | float, nonnegative: bool = False) -> Problem:
+        """The problem for the image's deviation from the prior's mean."""
+        y = self.traces if self.noise_mean is None else self.traces - self.noise_mean
+        data, floor = self.operator.whiten(y), jnp.zeros((), y.dtype)
+        if self.prior_mean is not None:
+            data, floor = data - self.operator(self.prior_mean).astype(y.dtype), -self.prior_mean
+        alpha = jnp.asarray(alpha, y.dtype)
+        return Problem(self.operator, data, prior, alpha, floor if nonnegative else None)
+
+    def image(self, deviation: Array) -> Array:
+        return deviation if self.prior_mean is None else deviation + self.prior_mean
+
+
+def make_model(
+    operator: Any,
+    traces: ArrayLike,
+    prior_mean: Any,
+    noise_mean: Any,
+    noise_std: Any,
+    noise_correlation: Any,
+) -> Model:
+    if not (callable(operator) and hasattr(operator, "adjoint") and hasattr(operator, "grid")):
+        raise TypeError(
+            f"The operator, a {type(operator).__name__}, needs a .grid, a call and an .adjoint: "
+            "subclass AbstractOperator, or compose one with K.then(...) and K.after(...)."
+        )
+    shape = getattr(operator, "data_shape", None) or output_shape(operator, operator.grid.shape)
+    y = as_traces(traces, tuple(shape))
+    prior_mean = _spread(prior_mean, operator.grid.shape, "prior_mean", y)
+    noise_mean = _spread(noise_mean, y.shape, "noise_mean", y, rows=True)
+    gains = None
+    if isinstance(noise_std, str):
+        _checks.choice(noise_std, "noise_std, unless it is a number,", ("estimate",))
+        noise_std = estimate_noise(y if noise_mean is None else y - noise_mean)
+        # Noiseless data still has rounding error, and α must not be zero.
+        noise_std = max(noise_std, 1e-6 * float(jnp.abs(y).max()), 1e-15)
+    if noise_std is not None:
+        noise_std = _checks.positive(noise_std, "noise_std")
+        if noise_std.shape not in ((), y.shape[:1], (len(y), 1)):
+            raise ValueError(
+                f"noise_std has shape {noise_std.shape}, but there are {len(y)} sensors: "
+                "give one number, or one for each sensor."
+            )
+        if noise_std.ndim:
+            level = (noise_std**2).mean() ** 0.5
+            gains, noise_std = (level / noise_std).reshape(-1, *[1] * (y.ndim - 1)), level
+        noise_std = noise_std.astype(y.dtype)
+    decorrelator = None if noise_correlation is None else _decorrelator(noise_correlation, y)
+    whitened = Whitened(operator, gains, decorrelator)
+    return _checks.to_device(Model(whitened, y, prior_mean, noise_mean, noise_std))
+
+
+def _spread(
+    value: Any, shape: tuple[int, ...], name: str, like: Array, rows: bool = False
+) -> Array | None:
+    if value is None:
+        return None
+    values = _checks.finite(value, name)
+    if rows and values.shape == shape[:1]:
+        values = values.reshape(-1, *[1] * (len(shape) - 1))
+    fits = all(n in (1, m) for n, m in zip(values.shape, shape, strict=False))
+    if values.ndim not in (0, len(shape)) or not fits:
+        each = ", one for each sensor," if rows else ""
+        raise ValueError(
+            f"{name} has shape {values.shape}: give one number{each} or an array of shape {shape}."
+        )
+    return jnp.broadcast_to(_checks.to_device(values.astype(like.dtype)), shape)
+
+
+def _decorrelator(correlation: Any, y: Array) -> Any:
+    """The inverse Cholesky factor of the noise's correlation matrix in time."""
+    lags, samples = _checks.finite(correlation, "noise_correlation"), y.shape[-1]
+    if lags.ndim != 1:
+        raise ValueError(
+            f"noise_correlation has shape {lags.shape}: give the correlation at lags 0, 1, 2, …"
+        )
+    message = "noise_correlation must be 1 at lag 0: divide it by its first value."
+    first = _checks.require(lags[0], lambda v: abs(v - 1) < 1e-5, message)
+    invalid = (
+        "noise_correlation is not positive definite: taper its last lags, or scale all but lag 0 "
+        "by 0.99 to add a little white noise."
+    )
+    xp, linalg = (jnp, jax.scipy.linalg) if _checks.is_traced(lags) else (np, scipy.linalg)
+    matrix = linalg.toeplitz(xp.pad(lags[:samples] / first, (0, max(0, samples - len(lags)))))
+    try:
+        factor = _checks.require(xp.linalg.cholesky(matrix), xp.isfinite, invalid)
+    except np.linalg.LinAlgError:
+        raise ValueError(invalid) from None
+    identity = xp.eye(samples, dtype=factor.dtype)
+    return linalg.solve_triangular(factor, identity, lower=True).astype(y.dtype)

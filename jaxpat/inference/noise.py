@@ -1,0 +1,78 @@
+"""Making noise, and measuring it."""
+
+from typing import Literal, overload
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
+from scipy.special import comb
+
+from .. import _checks
+
+_WINDOW = 48
+_ORDER = 6
+
+
+def add_noise(
+    traces: Float[ArrayLike, "*shape"], level: ArrayLike, key: PRNGKeyArray
+) -> Float[Array, "*shape"]:
+    """Add white Gaussian noise whose standard deviation is `level` times the largest magnitude."""
+    y = _checks.field(traces, np.shape(traces), "The traces array", "its shape")
+    std = _checks.parameter(level, "level", or_zero=True).astype(y.dtype) * jnp.abs(y).max()
+    return y + std * jax.random.normal(key, y.shape, y.dtype)
+
+
+@overload
+def estimate_noise(traces: ArrayLike, *, per_sensor: Literal[False] = False) -> float: ...
+@overload
+def estimate_noise(traces: ArrayLike, *, per_sensor: Literal[True]) -> np.ndarray: ...
+def estimate_noise(traces: ArrayLike, *, per_sensor: bool = False) -> float | np.ndarray:
+    """The noise's standard deviation, from traces (sensor, sample) alone.
+
+    White noise is measured at the highest frequencies, which the signal lacks. Filtered or
+    interpolated noise lacks them too, so where the record has quiet stretches of one steady level
+    above that, their level is taken.
+    """
+    if (known := _checks.peek(traces)) is None:
+        raise TypeError("The noise cannot be estimated under jit or vmap: pass noise_std=.")
+    y = np.atleast_2d(_checks.finite(known, "The traces array"))
+    if y.ndim != 2 or y.shape[1] <= 2 * _ORDER:
+        raise ValueError(
+            f"The traces have shape {y.shape}, but an estimate of the noise needs (sensor, sample) "
+            f"with over {2 * _ORDER} samples: pass noise_std=."
+        )
+    y = np.asarray(y)
+    if not per_sensor:
+        return max(_white(y), _quiet(y))
+    levels = np.array([_white(row[None]) for row in y])
+    live = levels > 0
+    pooled = y[live] / levels[live, None]
+    return levels * (max(_quiet(pooled) / _white(pooled), 1) if live.any() else 1)
+
+
+def _white(y: np.ndarray) -> float:
+    rough = np.abs(np.diff(y, _ORDER)) / np.sqrt(comb(2 * _ORDER, _ORDER))
+    # Muted samples say nothing of the noise.
+    rough = rough[rough > 0]
+    return float(np.median(rough) / 0.67449) if rough.size else 0.0
+
+
+def _quiet(y: np.ndarray) -> float:
+    """The level of the quietest stretches where they form a plateau, else 0."""
+    count = y.shape[1] // _WINDOW
+    if count < 3:
+        return 0.0
+    windows = y[:, : count * _WINDOW].reshape(len(y), count, _WINDOW)
+    power = windows.var(axis=-1, ddof=1)
+    # A window is ranked by its neighbours: ranking it by itself would pick lucky ones.
+    rank, power = np.maximum(power[:, :-2], power[:, 2:]).ravel(), power[:, 1:-1].ravel()
+    unmuted = np.count_nonzero(windows, axis=-1) > _WINDOW // 2
+    valid = (unmuted[:, :-2] & unmuted[:, 1:-1] & unmuted[:, 2:]).ravel()
+    ordered = power[valid][np.argsort(rank[valid])]
+    if len(ordered) < 100:
+        return 0.0
+    tenth = len(ordered) // 10
+    first, second = np.median(ordered[:tenth]), np.median(ordered[tenth : 2 * tenth])
+    level = np.sqrt(np.mean(ordered[:tenth][ordered[:tenth] <= 4 * first]))
+    return float(level) if second < 1.3 * first and level > 1.1 * _white(y) else 0.0

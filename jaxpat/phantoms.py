@@ -1,0 +1,132 @@
+"""Images to test with. Each is defined in metres, so it can be drawn on any grid."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float, PRNGKeyArray
+
+from . import _checks, _jax
+from .geometry import Grid
+from .geometry.grid import along, as_image
+from .priors import Matern
+
+__all__ = ["blobs", "box", "disc", "gaussian_field", "random_shapes", "shapes", "smooth", "vessels"]
+
+Image = Float[Array, "*grid"]
+Point = tuple[float, ...] | float
+
+# In millimetres on a 50 mm square: (x, y, radius, value) and (x, y, width, height, value).
+_DISCS = (
+    (-14, -13, 4, 1.0),
+    (-12, 12, 2.5, 0.8),
+    (2, -2, 5, 0.6),
+    (14, 13, 3, 1.0),
+    (13, -15, 1.5, 0.9),
+    (-3, 16, 1, 1.0),
+)
+_BOXES = ((-18, 1, 1, 12, 1.0), (0, -16, 12, 1, 0.9), (15, -1, 5, 8, 0.5), (4, 10, 8, 1.5, 0.8))
+
+
+def _offsets(grid: Grid, center: Point | np.ndarray) -> list[np.ndarray]:
+    middle = np.broadcast_to(center, (grid.ndim,))
+    return [along(x - middle[a], a, grid.ndim) for a, x in enumerate(grid.axes)]
+
+
+def _square(grid: Grid, center: Point | np.ndarray) -> np.ndarray:
+    return np.asarray(sum(x**2 for x in _offsets(grid, center)))
+
+
+def _image(values: np.ndarray) -> Image:
+    return jnp.asarray(values, _jax.default_float())
+
+
+def _width(grid: Grid) -> float:
+    return min(n * dx for n, dx in zip(grid.shape, grid.spacing, strict=True))
+
+
+def _random(key: PRNGKeyArray) -> np.random.Generator:
+    return np.random.default_rng(np.asarray(jax.random.bits(key, (4,), jnp.uint32)))
+
+
+def disc(grid: Grid, center: Point, radius: float) -> Image:
+    """1 inside a disc (a ball in 3-D), and 0 outside."""
+    return _image(
+        _square(grid, center) <= _checks.static_number(radius, "radius") ** 2 * (1 + 1e-9)
+    )
+
+
+def box(grid: Grid, center: Point, size: Point) -> Image:
+    """1 inside a box of the given side lengths, and 0 outside."""
+    half = np.broadcast_to(_checks.positive(size, "size"), (grid.ndim,)) / 2 * (1 + 1e-9)
+    inside = [np.abs(x) <= h for x, h in zip(_offsets(grid, center), half, strict=True)]
+    return _image(np.all(np.broadcast_arrays(*inside), axis=0))
+
+
+def shapes(grid: Grid) -> Image:
+    """Six discs and four bars, scaled to fill a 2-D grid: the phantom for the paper's study."""
+    if grid.ndim != 2:
+        raise ValueError(f"shapes needs a 2-D grid, not {grid.shape}: use random_shapes.")
+    unit = _width(grid) / 50
+    at = lambda x, y: (grid.center[0] + x * unit, grid.center[1] + y * unit)
+    parts = [value * disc(grid, at(x, y), r * unit) for x, y, r, value in _DISCS]
+    parts += [value * box(grid, at(x, y), (w * unit, h * unit)) for x, y, w, h, value in _BOXES]
+    return jnp.max(jnp.stack(parts), axis=0)
+
+
+def random_shapes(grid: Grid, key: PRNGKeyArray, count: int = 8) -> Image:
+    """Discs and boxes of values from 0.4 to 1, at random in the middle of the grid."""
+    rng, width, image = _random(key), _width(grid), _image(np.zeros(grid.shape))
+    for index in range(count):
+        center = tuple(grid.center + width * rng.uniform(-0.3, 0.3, grid.ndim))
+        size = tuple(width * rng.uniform(0.04, 0.22, grid.ndim))
+        part = box(grid, center, size) if index % 2 else disc(grid, center, size[0] / 2)
+        image = jnp.maximum(image, rng.uniform(0.4, 1) * part)
+    return image
+
+
+def blobs(grid: Grid, key: PRNGKeyArray, count: int = 10) -> Image:
+    """A smooth image: Gaussian bumps at random in the middle of the grid."""
+    rng, width, image = _random(key), _width(grid), np.zeros(grid.shape)
+    for _ in range(count):
+        center = grid.center + width * rng.uniform(-0.33, 0.33, grid.ndim)
+        sigma = width * rng.uniform(0.015, 0.05)
+        image += rng.uniform(0.4, 1) * np.exp(-_square(grid, center) / (2 * sigma**2))
+    return _image(image)
+
+
+def vessels(grid: Grid, key: PRNGKeyArray, count: int = 3) -> Image:
+    """`count` branching, thinning vessels of value 1, in 2-D or 3-D."""
+    if grid.ndim == 1:
+        raise ValueError("vessels needs a 2-D or 3-D grid: in 1-D use random_shapes.")
+    rng, width, image = _random(key), _width(grid), np.zeros(grid.shape)
+    unit = lambda v: v / np.linalg.norm(v)
+    roots = [unit(rng.standard_normal(grid.ndim)) for _ in range(count)]
+    tips = [(0.4 * width * root, -root, 0.012 * width) for root in roots]
+    while tips:
+        place, heading, radius = tips.pop()
+        while radius > 0.004 * width and np.abs(place).max() < 0.42 * width:
+            offsets = _offsets(grid, grid.center + place)
+            near = [np.flatnonzero(np.abs(x) < radius + max(grid.spacing)) for x in offsets]
+            parts = [x.take(i, a) ** 2 for a, (x, i) in enumerate(zip(offsets, near, strict=True))]
+            # An edge one pixel wide keeps thin vessels whole on a coarse grid.
+            edge = np.clip((radius - np.sqrt(sum(parts))) / max(grid.spacing) + 0.5, 0, 1)
+            image[np.ix_(*near)] = np.maximum(image[np.ix_(*near)], edge)
+            heading = unit(heading + 0.07 * rng.standard_normal(grid.ndim))
+            place, radius = place + 0.003 * width * heading, radius * 0.997
+            if rng.random() < 0.014:
+                tips.append((place, unit(heading + rng.standard_normal(grid.ndim)), 0.7 * radius))
+    return _image(image)
+
+
+def gaussian_field(grid: Grid, key: PRNGKeyArray, rho: float, nu: float = 1.5) -> Image:
+    """A draw from the Matérn prior of correlation length `rho` and unit variance."""
+    return Matern(nu, rho).sample(key, grid)
+
+
+def smooth(image: Image, grid: Grid) -> Image:
+    """The image through a Blackman window in k, which stops sharp edges from ringing."""
+    x = as_image(image, grid)
+    axes = [along(2 * np.fft.fftfreq(n), a, grid.ndim) ** 2 for a, n in enumerate(grid.shape)]
+    angle = np.pi * np.minimum(np.sqrt(sum(axes)), 1)[..., : grid.shape[-1] // 2 + 1]
+    window = jnp.asarray(0.42 + 0.5 * np.cos(angle) + 0.08 * np.cos(2 * angle), x.dtype)
+    return jnp.fft.irfftn(_jax.times(window, jnp.fft.rfftn(x)), grid.shape, axes=range(grid.ndim))

@@ -1,0 +1,30 @@
+"""The interface of Gaussian priors."""
+
+import abc
+from typing import ClassVar
+
+import equinox as eqx
+from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
+
+from ..geometry import Grid
+
+
+class AbstractGaussianPrior(eqx.Module):
+    """A prior of covariance C, which adds (α/2) ⟨x, C⁻¹x⟩ to the functional. C is never inverted.
+
+    Solvers need only `covariance`; posterior samples need `sample` too.
+    """
+
+    has_amplitude: ClassVar[bool] = True
+    """Whether C is in the image's units squared, so that the noise level fixes α."""
+
+    @abc.abstractmethod
+    def covariance(self, image: Float[ArrayLike, "*grid"], grid: Grid) -> Float[Array, "*grid"]:
+        """C applied to an image. C must be symmetric and positive definite."""
+
+    def sample(self, key: PRNGKeyArray, grid: Grid) -> Float[Array, "*grid"]:
+        """One draw of mean 0 and covariance C."""
+        raise NotImplementedError(
+            f"{type(self).__name__} cannot be sampled: give it a method sample(key, grid), "
+            "or write it as Covariance(factor)."
+        )

@@ -1,0 +1,55 @@
+"""The Sobolev prior by FFT."""
+
+from typing import Any, ClassVar, final
+
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
+
+from .. import _checks, _jax
+from ..geometry import Grid
+from ..geometry.grid import along, as_image
+from . import spectral
+from .base import AbstractGaussianPrior
+
+
+@final
+class FourierSobolev(AbstractGaussianPrior):
+    """The Hˢ prior: C is the multiplier (1 + ℓ²‖k‖²)^(−s), with ℓ = `length_scale` in metres.
+
+    `s = 0` is the identity, which gives plain Tikhonov regularisation.
+    """
+
+    s: Float[Array, ""]
+    length_scale: Float[Array, ""]
+    has_amplitude: ClassVar[bool] = False
+
+    def __init__(self, s: ArrayLike, length_scale: ArrayLike) -> None:
+        self.s = _checks.parameter(s, "s", or_zero=True)
+        self.length_scale = _checks.parameter(length_scale, "length_scale")
+
+    def covariance(self, image: Float[ArrayLike, "*grid"], grid: Grid) -> Float[Array, "*grid"]:
+        return _covariance(self, as_image(image, grid), grid)
+
+    def sample(self, key: PRNGKeyArray, grid: Grid) -> Float[Array, "*grid"]:
+        return _sample(self, key, grid)
+
+
+def _gain(prior: FourierSobolev, grid: Grid, dtype: Any) -> Array:
+    s, length = _jax.cast((prior.s, prior.length_scale), dtype)
+    square = 0.0
+    for axis, (n, dx) in enumerate(zip(spectral.padded_shape(grid), grid.spacing, strict=True)):
+        k = 2 * np.pi * (np.fft.rfftfreq if axis == grid.ndim - 1 else np.fft.fftfreq)(n, dx)
+        square = square + along((length * k.astype(dtype)) ** 2, axis, grid.ndim)
+    return jnp.exp(-s * jnp.log(1 + square))
+
+
+@_jax.jit
+def _covariance(prior: FourierSobolev, image: Array, grid: Grid) -> Array:
+    return spectral.apply(_gain(prior, grid, image.dtype), image, spectral.padded_shape(grid))
+
+
+@_jax.jit
+def _sample(prior: FourierSobolev, key: PRNGKeyArray, grid: Grid) -> Array:
+    gain = _gain(prior, grid, _jax.default_float())
+    return spectral.draw(gain, key, spectral.padded_shape(grid), grid)

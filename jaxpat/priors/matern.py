@@ -1,0 +1,105 @@
+"""The Matérn prior."""
+
+import math
+import warnings
+from typing import Any, final
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
+
+from .. import _checks, _jax
+from ..geometry import Grid
+from ..geometry.grid import as_image
+from . import spectral
+from .base import AbstractGaussianPrior
+
+_LARGEST_PADDING = 2**27
+
+
+@final
+class Matern(AbstractGaussianPrior):
+    """C_ij = std² · 2^(1−ν)/Γ(ν) · z^ν K_ν(z), with z = √(2ν) ‖x_i − x_j‖ / ρ, applied by FFT.
+
+    `nu` is the smoothness, `rho` the correlation length in metres, and `std` each pixel's standard
+    deviation. Up to a constant it is `FourierSobolev(nu + d/2, rho / √(2 nu))`.
+    """
+
+    nu: Float[Array, ""]
+    rho: Float[Array, ""]
+    std: Float[Array, ""]
+
+    def __init__(self, nu: ArrayLike, rho: ArrayLike, std: ArrayLike = 1.0) -> None:
+        self.nu = _checks.parameter(nu, "nu")
+        self.rho = _checks.parameter(rho, "rho")
+        self.std = _checks.parameter(std, "std")
+
+    def covariance(self, image: Float[ArrayLike, "*grid"], grid: Grid) -> Float[Array, "*grid"]:
+        return _covariance(self, as_image(image, grid), grid)
+
+    def sample(self, key: PRNGKeyArray, grid: Grid) -> Float[Array, "*grid"]:
+        """One draw, by circulant embedding.
+
+        The embedding grows until it is positive. Under jit it stays at twice the grid, which is
+        exact while `rho` is below about a quarter of the grid's width.
+        """
+        factor = 2
+        while True:
+            shape = spectral.padded_shape(grid, factor)
+            draw, defect = _sample(self, key, grid, shape)
+            known = _checks.peek(defect)
+            if known is None or known < 1e-3:
+                return draw
+            if math.prod(shape) * 2**grid.ndim > _LARGEST_PADDING:
+                warnings.warn(
+                    f"rho is so long for this grid that the draws' variance is off by about "
+                    f"{float(known):.1%}: use a shorter rho or a coarser grid.",
+                    stacklevel=2,
+                )
+                return draw
+            factor *= 2
+
+
+def _gain(prior: Matern, grid: Grid, shape: tuple[int, ...], dtype: Any) -> Array:
+    """The spectrum of the kernel, wrapped onto a grid of `shape`.
+
+    The kernel is the mean of exp(−ν r² / (2ρ²u)) over u ~ Gamma(ν). That needs no Bessel function,
+    is differentiable in ν, and is a sum of separable terms. The rule is the trapezoid in log u.
+    """
+    nu, rho, std = _jax.cast((prior.nu, prior.rho, prior.std), dtype)
+    nodes, depth = (160, 32.0) if dtype == jnp.float64 else (64, 17.0)
+    order, width = jax.lax.stop_gradient((nu, rho))
+    # Below `spike` a term reaches no neighbouring node, and those terms are summed as one.
+    spike = jnp.log(order * (min(grid.spacing) / width) ** 2 / (2 * depth))
+    reach = jnp.sqrt(2 * depth / order)
+    high = jnp.log(order) + jnp.log1p(reach + depth / order)
+    low = jnp.clip(spike, jnp.log(order) - reach - depth / order, high - 1e-3)
+    t = low + (high - low) * jnp.linspace(0, 1, nodes, dtype=dtype)
+    weights = jnp.exp(nu * t - jnp.exp(t) - jax.lax.lgamma(nu)) * (high - low) / (nodes - 1)
+    rate = nu / 2 * jnp.exp(-t)[:, None]
+
+    factors = []
+    for axis, (n, dx) in enumerate(zip(shape, grid.spacing, strict=True)):
+        r = (np.minimum(np.arange(n), n - np.arange(n)) * dx).astype(dtype)[None] / rho
+        transform = jnp.fft.rfft if axis == grid.ndim - 1 else jnp.fft.fft
+        factors.append(transform(jnp.exp(-rate * r**2)).real)
+    letters = "xyz"[: grid.ndim]
+    mixed = jnp.einsum(f"q,{','.join('q' + c for c in letters)}->{letters}", weights, *factors)
+
+    return std**2 * (mixed + jnp.where(spike >= low, 1 - weights.sum(), 0))
+
+
+@_jax.jit
+def _covariance(prior: Matern, image: Array, grid: Grid) -> Array:
+    shape = spectral.padded_shape(grid)
+    return spectral.apply(_gain(prior, grid, shape, image.dtype), image, shape)
+
+
+@_jax.jit
+def _sample(
+    prior: Matern, key: PRNGKeyArray, grid: Grid, shape: tuple[int, ...]
+) -> tuple[Array, Array]:
+    gain = _gain(prior, grid, shape, _jax.default_float())
+    defect = jnp.sum(jnp.maximum(-gain, 0)) / jnp.sum(jnp.abs(gain))
+    return spectral.draw(gain, key, shape, grid), defect

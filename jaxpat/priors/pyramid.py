@@ -1,0 +1,122 @@
+"""Wᵀ D W for an orthogonal wavelet transform W with zero extension, in linear time.
+
+With zero extension W is a tight frame, so a level's details hold exactly what its approximation
+leaves out. Wᵀ D W is therefore a weighted sum of projections that need the low-pass filter alone.
+"""
+
+import functools
+import itertools
+from collections.abc import Sequence
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pywt
+from jaxtyping import Array, Float, PRNGKeyArray
+
+from .. import _jax
+
+
+@functools.cache
+def filters(name: str) -> tuple[tuple[float, ...], tuple[float, ...]]:
+    """The low-pass and the high-pass analysis filter of an orthogonal wavelet."""
+    known = name in pywt.wavelist(kind="discrete")  # pyright: ignore[reportAttributeAccessIssue]
+    wavelet = pywt.Wavelet(name) if known else None  # pyright: ignore[reportAttributeAccessIssue]
+    # PyWavelets calls dmey orthogonal, but its filter only approximates that.
+    if wavelet is None or not wavelet.orthogonal or name == "dmey":
+        raise ValueError(
+            f"{name!r} is not an orthogonal wavelet: use 'haar', or one of the families "
+            "db, sym and coif, such as 'db8'."
+        )
+    return tuple(wavelet.dec_lo), tuple(wavelet.dec_hi)
+
+
+@functools.cache
+def regularity(name: str) -> float:
+    """The wavelet's Sobolev exponent, from how fast its energy falls between high octaves."""
+    period = 2**14
+    response = np.abs(np.fft.fft(filters(name)[0], period)) ** 2 / 2
+    index, energy, octaves = np.arange(period // 4, period // 2), np.ones(period // 4), []
+    for octave in range(8):
+        energy = energy * response[(index << octave) % period]
+        octaves.append(energy.sum() * 2**octave)
+    return float(np.log2(octaves[-3] / octaves[-1]) / 4)
+
+
+def _strided(x: Array, start: int, count: int, stride: int) -> Array:
+    return jax.lax.slice_in_dim(x, start, start + stride * (count - 1) + 1, stride)
+
+
+def _rows(x: Array, before: int, after: int) -> Array:
+    return jnp.pad(x, [(before, after)] + [(0, 0)] * (x.ndim - 1))
+
+
+def _down(x: Array, bank: Sequence[Sequence[float]]) -> Array:
+    """Filter and halve every axis. Each takes its turn as the first, where the sums vectorise."""
+    for taps in bank:
+        count = (len(x) + len(taps) - 1) // 2
+        padded = _rows(x, len(taps) - 2, len(taps) - 1)
+        terms = [tap * _strided(padded, j, count, 2) for j, tap in enumerate(reversed(taps))]
+        x = jnp.moveaxis(sum(terms[1:], terms[0]), 0, -1)
+    return x
+
+
+def _up(x: Array, bank: Sequence[Sequence[float]], shape: tuple[int, ...]) -> Array:
+    """The transpose of `_down` for an array of `shape`."""
+    for taps, n in zip(bank, shape, strict=True):
+        count = (n + 1) // 2
+        padded = _rows(x, 0, 1)[:, None]
+        pairs = np.array(taps, x.dtype).reshape(-1, 1, 2, *[1] * (x.ndim - 1))[:, :, ::-1]
+        terms = [pair * _strided(padded, j, count, 1) for j, pair in enumerate(pairs)]
+        x = jnp.moveaxis(sum(terms[1:], terms[0]).reshape(-1, *x.shape[1:])[:n], 0, -1)
+    return x
+
+
+@_jax.jit
+def weigh(image: Array, weights: Float[Array, " level"], wavelet: str) -> Array:
+    """`weights` run from the approximation, through the coarsest details, to the finest."""
+    weights = weights.astype(image.dtype)
+    bank = [filters(wavelet)[0]] * image.ndim
+    levels = [image]
+    for _ in range(len(weights) - 1):
+        levels.append(_down(levels[-1], bank))
+    steps = weights - jnp.pad(weights[1:], (0, 1))
+    total = steps[0] * levels.pop()
+    for step, level in zip(steps[1:], reversed(levels), strict=True):
+        total = step * level + _up(total, bank, level.shape)
+    return total
+
+
+@_jax.jit
+def weigh_by_jaxwt(image: Array, weights: Float[Array, " level"], wavelet: str) -> Array:
+    """The same as `weigh`, by jaxwt's full decomposition and reconstruction."""
+    import jaxwt
+
+    suffix = ("", "2", "3")[image.ndim - 1]
+    decompose, rebuild = (getattr(jaxwt, name + suffix) for name in ("wavedec", "waverec"))
+    # jaxwt mixes its float64 filters with the data's dtype.
+    with jax.numpy_dtype_promotion("standard"):
+        levels = decompose(image[None], wavelet, mode="zero", level=len(weights) - 1)
+        scaled = [
+            jax.tree.map(functools.partial(jnp.multiply, weight), level)
+            for weight, level in zip(weights.astype(image.dtype), levels, strict=True)
+        ]
+        result = rebuild(scaled, wavelet)[0]
+    return result[tuple(slice(n) for n in image.shape)].astype(image.dtype)
+
+
+@_jax.jit
+def draw(key: PRNGKeyArray, shape: tuple[int, ...], weights: Array, wavelet: str) -> Array:
+    """Wᵀ D^½ applied to white noise."""
+    dtype, pair = _jax.default_float(), filters(wavelet)
+    shapes = [shape]
+    for _ in range(len(weights) - 1):
+        shapes.append(tuple((n + len(pair[0]) - 1) // 2 for n in shapes[-1]))
+    low, *details = itertools.product(pair, repeat=len(shape))
+    scales, keys = jnp.sqrt(weights.astype(dtype)), jax.random.split(key, len(weights))
+    total = scales[0] * jax.random.normal(keys[0], shapes.pop(), dtype)
+    for scale, level_key, size in zip(scales[1:], keys[1:], reversed(shapes), strict=True):
+        noise = scale * jax.random.normal(level_key, (len(details), *total.shape), dtype)
+        bands = (_up(part, bank, size) for part, bank in zip(noise, details, strict=True))
+        total = sum(bands, _up(total, low, size))
+    return total

@@ -1,0 +1,32 @@
+"""Fourier multipliers on a zero-padded grid, so that opposite edges do not couple."""
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, PRNGKeyArray
+from scipy.fft import next_fast_len
+
+from .. import _jax
+from ..geometry import Grid
+
+
+def padded_shape(grid: Grid, factor: int = 2) -> tuple[int, ...]:
+    return tuple(next_fast_len(factor * n, real=True) or 1 if n > 1 else 1 for n in grid.shape)
+
+
+def apply(gain: Array, image: Array, shape: tuple[int, ...]) -> Array:
+    """Pad to `shape`, multiply the rfft by `gain`, and crop."""
+    # One axis at a time, so that rows of padding are not transformed.
+    x = jnp.fft.rfft(image, shape[-1])
+    for axis in reversed(range(image.ndim - 1)):
+        x = jnp.fft.fft(x, shape[axis], axis=axis)
+    x = _jax.times(gain, x)
+    for axis in range(image.ndim - 1):
+        x = jax.lax.slice_in_dim(jnp.fft.ifft(x, axis=axis), 0, image.shape[axis], axis=axis)
+    return jnp.fft.irfft(x, shape[-1])[..., : image.shape[-1]]
+
+
+def draw(gain: Array, key: PRNGKeyArray, shape: tuple[int, ...], grid: Grid) -> Array:
+    """A field whose covariance is `apply` with this gain."""
+    noise = jnp.fft.rfftn(jax.random.normal(key, shape, gain.dtype))
+    field = jnp.fft.irfftn(_jax.times(_jax.root(gain), noise), shape, axes=range(len(shape)))
+    return field[tuple(slice(n) for n in grid.shape)]

@@ -1,0 +1,91 @@
+"""Total variation."""
+
+from typing import final
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, ArrayLike, Float
+
+from .. import _checks, _jax
+from ..geometry import Grid
+from ..geometry.grid import as_image
+
+Dual = tuple[Array, ...]
+
+
+def _shifted(x: Array, axis: int, step: int) -> Array:
+    """x[i + step] along one axis, with zeros from outside."""
+    widths = [(-step, step, 0) if a == axis else (0, 0, 0) for a in range(x.ndim)]
+    return jax.lax.pad(x, jnp.zeros((), x.dtype), widths)
+
+
+def _differences(x: Array) -> list[Array]:
+    inside = lambda a: jax.lax.broadcasted_iota(jnp.int32, x.shape, a) < x.shape[a] - 1
+    return [jnp.where(inside(a), _shifted(x, a, 1) - x, 0) for a in range(x.ndim)]
+
+
+def _square(parts: list[Array]) -> Array:
+    return sum((part**2 for part in parts[1:]), parts[0] ** 2)
+
+
+@final
+class TotalVariation(eqx.Module):
+    """The isotropic penalty Σ √(‖∇x‖² + ε²) − ε, with ∇ the differences between pixels.
+
+    `smoothing` is ε, in the image's units. By default the proximal solver takes ε = 0, and
+    `GradientDescent`, which needs a derivative, takes 1 % of the image's rough size.
+    """
+
+    smoothing: Float[Array, ""] | None
+
+    def __init__(self, smoothing: ArrayLike | None = None) -> None:
+        self.smoothing = (
+            None if smoothing is None else _checks.parameter(smoothing, "smoothing", or_zero=True)
+        )
+
+    def penalty(self, image: Float[ArrayLike, "*grid"], grid: Grid) -> Float[Array, ""]:
+        x = as_image(image, grid)
+        epsilon = 0.0 if self.smoothing is None else self.smoothing.astype(x.dtype)
+        return jnp.sum(_jax.root(_square(_differences(x)) + epsilon**2) - epsilon)
+
+    def prox(
+        self, image: Float[ArrayLike, "*grid"], weight: ArrayLike, grid: Grid, *, steps: int = 200
+    ) -> Float[Array, "*grid"]:
+        """The minimiser of ½‖x − image‖² + weight · penalty(x), by `steps` dual steps."""
+        x = as_image(image, grid)
+        return self._warm_prox(x, jnp.asarray(weight, x.dtype), None, self._dual(x), steps)[0]
+
+    def _smoothed(self, size: Array) -> "TotalVariation":
+        if self.smoothing is not None:
+            return self
+        return eqx.tree_at(lambda t: t.smoothing, self, 0.01 * size, is_leaf=lambda x: x is None)
+
+    def _dual(self, image: Array) -> Dual:
+        # ε acts as one more component of the gradient.
+        return (jnp.zeros_like(image),) * (image.ndim + (self.smoothing is not None))
+
+    @_jax.jit
+    def _warm_prox(
+        self, image: Array, weight: Array, floor: Array | None, dual: Dual, steps: int = 8
+    ) -> tuple[Array, Dual]:
+        """Accelerated projected gradient on the dual (Beck and Teboulle), with x ≥ `floor`."""
+        axes, rate = range(image.ndim), _jax.divide(1 / (4 * image.ndim), weight)
+
+        def primal(p: Dual) -> Array:
+            x = sum((weight * (p[a] - _shifted(p[a], a, -1)) for a in axes), image)
+            return x if floor is None else jnp.maximum(x, floor)
+
+        def step(carry: tuple[Dual, Dual], n: Array) -> tuple[tuple[Dual, Dual], None]:
+            last, ahead = carry
+            slopes = _differences(primal(ahead))
+            if self.smoothing is not None:
+                slopes.append(self.smoothing.astype(image.dtype))
+            moved = [p + rate * slope for p, slope in zip(ahead, slopes, strict=True)]
+            shrink = jax.lax.rsqrt(jnp.maximum(_square(moved), 1))
+            new = tuple(p * shrink for p in moved)
+            ahead = tuple(p + n / (n + 3) * (p - q) for p, q in zip(new, last, strict=True))
+            return (new, ahead), None
+
+        dual = jax.lax.scan(step, (dual, dual), jnp.arange(steps, dtype=image.dtype))[0][0]
+        return primal(dual), dual

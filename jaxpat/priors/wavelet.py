@@ -1,0 +1,104 @@
+"""Priors that are diagonal in a wavelet basis."""
+
+import math
+import warnings
+from collections.abc import Sequence
+from typing import ClassVar, Literal, final
+
+import equinox as eqx
+import jax.numpy as jnp
+from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
+
+from .. import _checks, _jax
+from ..geometry import Grid
+from ..geometry.grid import as_image
+from . import pyramid
+from .base import AbstractGaussianPrior
+
+_METHODS = {"pyramid": pyramid.weigh, "jaxwt": pyramid.weigh_by_jaxwt}
+_MOST_LEVELS = 12
+
+
+@final
+class WaveletSobolev(AbstractGaussianPrior):
+    """The Hˢ prior as C = Wᵀ D W, for an orthogonal wavelet transform W of depth m.
+
+    m = max(1, round(log2(2ℓ/dx))), with ℓ = `length_scale` and dx the geometric mean spacing. D is
+    1 on the approximation, then 2^(−2s), 2^(−4s), … 2^(−2ms) from the coarsest details to the
+    finest. As ℓ only sets the depth, its gradient is zero; `s` is continuous.
+
+    `method="jaxwt"` applies C by jaxwt's transforms. The default gives the same result faster.
+    """
+
+    s: Float[Array, ""]
+    length_scale: float | Float[Array, ""]
+    wavelet: str = eqx.field(static=True)
+    method: str = eqx.field(static=True)
+    has_amplitude: ClassVar[bool] = False
+
+    def __init__(
+        self,
+        s: ArrayLike,
+        length_scale: ArrayLike,
+        wavelet: str = "db8",
+        *,
+        method: Literal["pyramid", "jaxwt"] = "pyramid",
+    ) -> None:
+        self.s = _checks.parameter(s, "s", or_zero=True)
+        check = _checks.parameter if _checks.is_traced(length_scale) else _checks.static_number
+        self.length_scale = check(length_scale, "length_scale")
+        self.wavelet, self.method = wavelet, _checks.choice(method, "method", tuple(_METHODS))
+        limit, known = pyramid.regularity(wavelet), _checks.peek(s)
+        if known is not None and known >= limit - 1e-3:
+            warnings.warn(
+                f"The wavelet {wavelet!r} is too rough for s = {float(known):g}: it has only "
+                f"{limit:.2f} Sobolev derivatives, so the prior is less smooth than Hˢ. "
+                "Use a longer wavelet, such as 'db12' for s = 3.",
+                stacklevel=3,
+            )
+
+    def weights(self, grid: Grid) -> Float[Array, " level"]:
+        """The diagonal of D by level, from the approximation to the finest details."""
+        ratio = 2 * self.length_scale / math.prod(grid.spacing) ** (1 / grid.ndim)
+        if (known := _checks.peek(ratio)) is not None:
+            levels = depth = min(max(1, round(math.log2(known))), _MOST_LEVELS)
+        else:
+            # Levels beyond the depth have weight 1, and so change nothing.
+            levels = _MOST_LEVELS
+            depth = jnp.clip(jnp.round(jnp.log2(ratio)), 1, levels).astype(self.s.dtype)
+        return _decay(self.s, depth, levels)
+
+    def covariance(self, image: Float[ArrayLike, "*grid"], grid: Grid) -> Float[Array, "*grid"]:
+        return _METHODS[self.method](as_image(image, grid), self.weights(grid), self.wavelet)
+
+    def sample(self, key: PRNGKeyArray, grid: Grid) -> Float[Array, "*grid"]:
+        return pyramid.draw(key, grid.shape, self.weights(grid), self.wavelet)
+
+
+@_jax.jit
+def _decay(s: Array, depth: int | Array, levels: int) -> Array:
+    return jnp.exp2(-2 * s * jnp.maximum(jnp.arange(-levels, 1, dtype=s.dtype) + depth, 0))
+
+
+@final
+class WaveletLevels(AbstractGaussianPrior):
+    """C = Wᵀ D W with a free variance for each level, from the approximation to the finest."""
+
+    weights: Float[Array, " level"]
+    wavelet: str = eqx.field(static=True)
+
+    def __init__(self, weights: ArrayLike | Sequence[float], wavelet: str = "db8") -> None:
+        values = _checks.positive(weights, "weights")
+        if values.ndim != 1 or len(values) < 2:
+            raise ValueError(
+                f"weights has shape {values.shape}: give one for the approximation, "
+                "then one for each level of details."
+            )
+        pyramid.filters(wavelet)
+        self.weights, self.wavelet = _checks.to_device(values), wavelet
+
+    def covariance(self, image: Float[ArrayLike, "*grid"], grid: Grid) -> Float[Array, "*grid"]:
+        return pyramid.weigh(as_image(image, grid), self.weights, self.wavelet)
+
+    def sample(self, key: PRNGKeyArray, grid: Grid) -> Float[Array, "*grid"]:
+        return pyramid.draw(key, grid.shape, self.weights, self.wavelet)

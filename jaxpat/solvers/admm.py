@@ -1,0 +1,72 @@
+"""A Gaussian prior with a lower bound on the image."""
+
+from typing import NamedTuple, final
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array
+
+from .. import _checks, _jax
+from . import cg
+from .base import AbstractSolver, History, Problem, Solution, check_settings, finish, require_method
+from .equation import Equation
+from .loop import iterate
+
+# The coupling, as a share of KᵀK's size, and the over-relaxation.
+_COUPLING, _RELAXATION = 0.1, 1.6
+
+
+class _State(NamedTuple):
+    x: Array
+    descent: Array
+    bounded: Array  # z
+    gap: Array  # the multiplier of x = z, over the coupling
+    residual: Array
+
+
+@final
+class ADMM(AbstractSolver):
+    """The alternating direction method of multipliers, for `nonnegative=True` with a covariance.
+
+    Each step takes `inner` CG steps towards the unconstrained problem, then projects. The residual
+    is that of C (Kᵀ(y − Kx) + λ) = αx, where the multiplier λ ≥ 0 is zero wherever x > 0.
+    """
+
+    steps: int = eqx.field(default=100, static=True)
+    tolerance: float | None = eqx.field(default=1e-4, static=True, kw_only=True)
+    inner: int = eqx.field(default=5, static=True, kw_only=True)
+
+    def __check_init__(self) -> None:
+        check_settings(self.steps, self.tolerance)
+        _checks.count(self.inner, "inner")
+
+    def solve(self, problem: Problem) -> Solution:
+        require_method(problem, self, "covariance")
+        equation = Equation(problem)
+        coupling = jnp.sqrt(_COUPLING * (0.1 * _COUPLING + equation.alpha))
+
+        def step(state: _State) -> _State:
+            first = cg.begin(state.x, state.descent, equation.covariance(state.descent))
+            advance = lambda _, inner: cg.step(equation, inner, coupling)
+            x, descent, *_ = jax.lax.fori_loop(0, self.inner, advance, first)
+            target = _RELAXATION * x + (1 - _RELAXATION) * state.bounded + state.gap
+            z = problem.project(target * equation.unit) / equation.unit
+            gap = target - z
+            descent += coupling * ((z - gap) - (state.bounded - state.gap))
+            force = equation.back - equation.gram(z) - coupling * gap
+            residual = _jax.norm(equation.covariance(force) - equation.alpha * z)
+            return _State(x, descent, z, gap, residual)
+
+        zero = jnp.zeros_like(equation.rhs)
+        last, taken, history = iterate(
+            step,
+            _State(zero, equation.back, zero, zero, jnp.ones((), zero.dtype)),
+            self.steps,
+            lambda state: state.residual <= (self.tolerance or 0),
+            lambda state: History(state.residual, None),
+        )
+        image, cost = problem.project(last.bounded * equation.unit), 2 * (self.inner + 1)
+        return finish(
+            problem, image, last.residual, self.tolerance, taken, 1 + cost * taken, history
+        )

@@ -1,0 +1,112 @@
+"""The equation (C KᵀK + αI) x = C Kᵀy, scaled so that float32 holds it in any units."""
+
+from collections.abc import Callable
+from typing import final
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jax.scipy.sparse.linalg import gmres
+from jaxtyping import Array
+
+from .. import _jax
+from .base import Problem
+
+Matvec = Callable[[Array], Array]
+
+
+def _size(x: Array) -> Array:
+    size = jax.lax.stop_gradient(_jax.norm(x))
+    return jnp.where(size == 0, 1, size)
+
+
+@final
+class Equation(eqx.Module):
+    """`gram`, `covariance` and `rhs` are of size about 1, and the image is `unit * x`.
+
+    Making one costs a wave solve.
+    """
+
+    problem: Problem
+    back: Array  # Kᵀy
+    rhs: Array  # C Kᵀy
+    alpha: Array
+    unit: Array
+    gram_size: Array
+    covariance_size: Array
+    energy: Array  # ½‖y‖²
+
+    def __init__(self, problem: Problem) -> None:
+        data_size = _size(problem.data)
+        y = problem.data / data_size
+        back = problem.adjoint(y)
+        back_size = _size(back)
+        rhs = problem.covariance(back / back_size)
+        self.problem = problem
+        self.gram_size, self.covariance_size = back_size**2, _size(rhs)
+        self.back, self.rhs = back / back_size, rhs / self.covariance_size
+        self.alpha = problem.alpha / self.covariance_size / self.gram_size
+        self.unit = data_size / back_size
+        self.energy = jnp.sum(y**2) / 2
+
+    def gram(self, x: Array) -> Array:
+        return self.problem.adjoint(self.problem.forward(x)) / self.gram_size
+
+    def covariance(self, x: Array) -> Array:
+        return self.problem.covariance(x) / self.covariance_size
+
+    def matvec(self, x: Array) -> Array:
+        return self.covariance(self.gram(x)) + self.alpha * x
+
+    def residual(self, x: Array) -> Array:
+        return _jax.norm(self.rhs - self.matvec(x))
+
+    def functional(self, x: Array, descent: Array) -> Array:
+        """In the problem's own units, given the negative gradient Kᵀy − (KᵀK + αC⁻¹) x."""
+        scaled = self.energy - jnp.sum(x * (self.back + descent)) / 2
+        return scaled * self.gram_size * self.unit**2
+
+
+def gmres_cycle(matvec: Matvec, rhs: Array, steps: int) -> Array:
+    """Exactly `steps` steps of JAX's GMRES from zero. It applies `matvec` twice more."""
+    size = _size(rhs)
+    x = gmres(matvec, rhs / size, tol=0.0, restart=steps, maxiter=1, solve_method="incremental")[0]
+    return x * size
+
+
+def restarted_gmres(
+    matvec: Matvec, rhs: Array, steps: int, cycles: int, tolerance: float
+) -> tuple[Array, Array, Array]:
+    """The solution, its true residual's norm, and the cycles used."""
+    goal = tolerance * _jax.norm(rhs)
+
+    def cycle(carry: tuple[Array, ...]) -> tuple[Array, ...]:
+        x, residual, used = carry
+        x = x + gmres_cycle(matvec, residual, steps)
+        return x, rhs - matvec(x), used + 1
+
+    going = lambda carry: (carry[2] < cycles) & (_jax.norm(carry[1]) > goal)
+    x, residual, used = jax.lax.while_loop(going, cycle, (jnp.zeros_like(rhs), rhs, jnp.int32(0)))
+    return x, _jax.norm(residual), used
+
+
+@jax.custom_jvp
+def graft(value: Array, shadow: Array) -> Array:
+    """`value` with the derivative of `shadow`, which jit drops unless it is differentiated."""
+    return value
+
+
+@graft.defjvp
+def _graft_jvp(primals: tuple[Array, Array], tangents: tuple[Array, Array]) -> tuple[Array, Array]:
+    return graft(*primals), tangents[1]
+
+
+def with_implicit_gradient(equation: Equation, x: Array, steps: int, tolerance: float) -> Array:
+    """`x` with the derivative of the exact solution, by one more solve of about `steps` steps."""
+    x = jax.lax.stop_gradient(x)
+    residual = equation.rhs - equation.matvec(x)
+    length = min(steps, 100, x.size)
+    cycles = 2 * -(-steps // length)
+    solve = lambda matvec, rhs: restarted_gmres(matvec, rhs, length, cycles, tolerance)[0]
+    change = residual - jax.lax.stop_gradient(residual)
+    return graft(x, jax.lax.custom_linear_solve(equation.matvec, change, solve, solve))

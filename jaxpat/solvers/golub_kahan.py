@@ -1,0 +1,112 @@
+"""Generalised Golub–Kahan bidiagonalisation: the solution for every α from one Krylov space."""
+
+from typing import Any, NamedTuple, final
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from .. import _jax
+from .base import AbstractSolver, Problem, Solution, check_settings, finish, require_unconstrained
+from .equation import Equation, with_implicit_gradient
+
+
+class Spectrum(NamedTuple):
+    """A quadrature rule: uᵀ f(K C Kᵀ) u ≈ Σ weights · f(nodes), for the unit start vector u."""
+
+    nodes: Float[Array, " node"]
+    weights: Float[Array, " node"]
+
+
+@final
+class Projection(eqx.Module):
+    """K V = U B, with U orthonormal, V orthonormal in ⟨·, C⁻¹·⟩, and B lower bidiagonal.
+
+    Held here are V and the singular value decomposition of B.
+    """
+
+    basis: Float[Array, "step *grid"] | None
+    left: Float[Array, " step+1"]  # the first row of B's left vectors
+    singular: Float[Array, " step"]
+    right: Float[Array, "step step"]
+    size: Float[Array, ""]  # of the start vector
+    predicted: Float[Array, "step *held"] | None  # the held-out rows of K V
+
+    @property
+    def spectrum(self) -> Spectrum:
+        return Spectrum(jnp.pad(self.singular**2, (0, 1)), self.left**2)
+
+    def coefficients(self, alpha: Array) -> Float[Array, " step"]:
+        """Of the solution in V, for data of unit norm."""
+        return (_jax.divide(self.singular, self.singular**2 + alpha) * self.left[:-1]) @ self.right
+
+    def image(self, alpha: Array) -> Array:
+        assert self.basis is not None
+        return self.size * jnp.tensordot(self.coefficients(alpha), self.basis, 1)
+
+
+def project(
+    problem: Problem, start: Array, steps: int, *, held: Any = None, keep_basis: bool = True
+) -> Projection:
+    """`steps` steps from `start`, at two wave solves each. The rows `held` are left out of K."""
+    problem, start = _jax.stop_gradient((problem, start))
+    leave_out = lambda y: y if held is None else y.at[held].set(0)
+    start = leave_out(start)
+    size, tiny = _jax.norm(start), 10 * jnp.finfo(start.dtype).eps
+
+    def step(carry: tuple[Array, ...], j: Array) -> tuple[tuple[Array, ...], tuple[Any, ...]]:
+        rows, preimage, beta = carry
+        back = problem.adjoint(rows[j].reshape(start.shape))
+        preimage = back - beta * preimage
+        smooth = problem.covariance(preimage)
+        alive = _jax.norm(preimage) > tiny * _jax.norm(back)
+        alpha = jnp.where(alive, _jax.root(jnp.sum(preimage * smooth)), 0)
+        v = _jax.divide(smooth, alpha)
+        heard = problem.forward(v)
+        u = leave_out(heard).ravel() - alpha * rows[j]
+        # Keeping U orthogonal keeps V so too (Simon and Zha).
+        u -= (rows @ u) @ rows
+        beta = jnp.where(_jax.norm(u) > tiny * alpha, _jax.norm(u), 0)
+        carry = rows.at[j + 1].set(_jax.divide(u, beta)), _jax.divide(preimage, alpha), beta
+        return carry, (
+            alpha,
+            beta,
+            v if keep_basis else None,
+            None if held is None else heard[held],
+        )
+
+    rows = jnp.pad(_jax.divide(start, size).reshape(1, -1), ((0, steps), (0, 0)))
+    first = rows, jnp.zeros(problem.grid.shape, start.dtype), jnp.zeros((), start.dtype)
+    alphas, betas, basis, predicted = _jax.stop_gradient(
+        jax.lax.scan(step, first, jnp.arange(steps))[1]
+    )
+    eye = lambda k: jnp.eye(steps + 1, steps, k, start.dtype)
+    left, singular, right = jnp.linalg.svd(eye(0) * alphas[None] + eye(-1) * betas[None])
+    return Projection(basis, left[0], singular, right, size, predicted)
+
+
+@final
+class GolubKahan(AbstractSolver):
+    """A hybrid Krylov method for Gaussian priors, whose `steps` steps solve for every α at once.
+
+    Its iterate is CG's, without CG's loss of orthogonality; it stores `steps` images and sets of
+    traces. Its gradient is the implicit one, at a fixed α.
+    """
+
+    steps: int = eqx.field(default=50, static=True)
+
+    def __check_init__(self) -> None:
+        check_settings(self.steps, None)
+
+    def solve(self, problem: Problem) -> Solution:
+        require_unconstrained(problem, self)
+        return self.solve_from(project(problem, problem.data, self.steps), problem)
+
+    def solve_from(self, projection: Projection, problem: Problem) -> Solution:
+        equation = Equation(problem)
+        x = jax.lax.stop_gradient(projection.image(problem.alpha) / equation.unit)
+        residual = equation.residual(x)
+        tolerance = float(jnp.finfo(x.dtype).eps) ** 0.6
+        image = with_implicit_gradient(equation, x, self.steps, tolerance) * equation.unit
+        return finish(problem, image, residual, None, self.steps, 2 * self.steps + 3)

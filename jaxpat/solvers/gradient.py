@@ -1,0 +1,132 @@
+"""Gradient steps by optax, and the Barzilai–Borwein step rule."""
+
+from typing import Any, NamedTuple, final
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import optax
+from jaxtyping import Array
+
+from .. import _jax
+from .base import AbstractSolver, History, Problem, Solution, check_settings, finish, require_method
+from .loop import iterate
+
+
+class _Memory(NamedTuple):
+    params: Any
+    gradient: Any
+    size: Array
+    started: Array
+
+
+def barzilai_borwein(first_step: float | Array = 1e-2) -> optax.GradientTransformation:
+    """Gradient steps of size ⟨s, s⟩ / ⟨s, g⟩, for s and g the last changes of x and its gradient.
+
+    The first step has the size `first_step`. Where ⟨s, g⟩ ≤ 0, the last size is kept.
+    """
+
+    def init(params: Any) -> _Memory:
+        size = jnp.asarray(first_step, jax.tree.leaves(params)[0].dtype)
+        return _Memory(params, optax.tree.zeros_like(params), size, jnp.array(False))
+
+    def update(updates: Any, state: Any, params: Any = None) -> tuple[Any, _Memory]:
+        if params is None:
+            raise ValueError(
+                "barzilai_borwein needs the parameters: call update(g, state, params)."
+            )
+        s, g = optax.tree.sub(params, state.params), optax.tree.sub(updates, state.gradient)
+        curvature = jnp.asarray(optax.tree.vdot(s, g))
+        quotient = _jax.divide(jnp.asarray(optax.tree.vdot(s, s)), curvature)
+        size = jnp.where(state.started & (curvature > 0), quotient, state.size)
+        return optax.tree.scale(-size, updates), _Memory(params, updates, size, jnp.array(True))
+
+    return optax.GradientTransformation(init, update)
+
+
+class _State(NamedTuple):
+    x: Array
+    value: Array
+    gradient: Array
+    memory: Any
+    evaluations: Array
+
+
+@final
+class GradientDescent(AbstractSolver):
+    """Steps of any optax optimiser on ½‖Kx − y‖² + α penalty(x), starting from zero.
+
+    The default is 50 Barzilai–Borwein steps, at 101 wave solves. A bound is kept by projecting
+    after each step. The gradient is that of the steps taken; optax's line searches allow it in
+    forward mode only.
+    """
+
+    optimizer: optax.GradientTransformation | None = None
+    steps: int = eqx.field(default=50, static=True)
+    tolerance: float | None = eqx.field(default=None, static=True, kw_only=True)
+
+    def __check_init__(self) -> None:
+        check_settings(self.steps, self.tolerance)
+        if self.optimizer is not None and not hasattr(self.optimizer, "update"):
+            raise TypeError(
+                f"optimizer is {self.optimizer!r}: write GradientDescent(optax.adam(1e-2)), "
+                "or GradientDescent(steps=50)."
+            )
+
+    def solve(self, problem: Problem) -> Solution:
+        require_method(problem, self, "penalty")
+        y, prior = problem.data, problem.prior
+        back = problem.adjoint(y)
+        scale = _jax.norm(back)
+        # A step of this size along Kᵀy gives traces of about the data's size.
+        stride = _jax.divide(_jax.norm(y), scale) ** 2
+        if hasattr(prior, "_smoothed"):
+            prior = prior._smoothed(stride * jnp.max(jnp.abs(back)))
+        penalty = lambda x: problem.alpha * prior.penalty(x, problem.grid).astype(x.dtype)
+        functional = lambda x: jnp.sum((problem.forward(x) - y) ** 2) / 2 + penalty(x)
+        optimizer = optax.with_extra_args_support(self.optimizer or barzilai_borwein(stride / 2))
+
+        def at(x: Array, misfit: Array, pull: Array, memory: Any, evaluations: Array) -> _State:
+            value, slope = jax.value_and_grad(penalty)(x)
+            return _State(x, value + jnp.sum(misfit**2) / 2, slope + pull, memory, evaluations)
+
+        def step(state: _State) -> _State:
+            extras = {"value": state.value, "grad": state.gradient, "value_fn": functional}
+            # Optimisers mix their integer step counts with floats.
+            with jax.numpy_dtype_promotion("standard"):
+                update, memory = optimizer.update(state.gradient, state.memory, state.x, **extras)
+            memory = jax.tree.map(lambda new, old: new.astype(old.dtype), memory, state.memory)
+            x = problem.project(state.x + jnp.asarray(update, y.dtype))
+            misfit = problem.forward(x) - y
+            evaluations = state.evaluations + 2 + _search_cost(memory)
+            return at(x, misfit, problem.adjoint(misfit), memory, evaluations)
+
+        def residual(state: _State) -> Array:
+            pinned = problem.floor is not None and (state.x <= problem.floor) & (state.gradient > 0)
+            return _jax.divide(_jax.norm(jnp.where(pinned, 0, state.gradient)), scale)
+
+        zero = jnp.zeros_like(back)
+        memory = jax.tree.map(jnp.asarray, optimizer.init(zero))
+        last, taken, history = iterate(
+            step,
+            at(zero, -y, -back, memory, jnp.int32(1)),
+            self.steps,
+            lambda state: False if self.tolerance is None else residual(state) <= self.tolerance,
+            lambda state: History(residual(state), state.value),
+        )
+        image = problem.project(last.x)
+        return finish(
+            problem, image, residual(last), self.tolerance, taken, last.evaluations, history
+        )
+
+
+def _search_cost(memory: Any) -> Array | int:
+    """The wave solves of the last line search, if the optimiser has one."""
+    kinds = (optax.ScaleByZoomLinesearchState, optax.ScaleByBacktrackingLinesearchState)
+    cost = 0
+    for state in jax.tree.leaves(memory, is_leaf=lambda x: isinstance(x, kinds)):
+        if isinstance(state, kinds):
+            # The zoom search takes a gradient at every trial; backtracking, only values.
+            each = 2 if isinstance(state, kinds[0]) else 1
+            cost += each * jnp.asarray(state.info.num_linesearch_steps, jnp.int32)
+    return cost
