@@ -50,11 +50,6 @@ def times(a: Array, b: Array) -> Array:
     return jax.lax.complex(a * b.real, a * b.imag) if jnp.iscomplexobj(b) else a * b
 
 
-def phase(angle: Array) -> Array:
-    """exp(i angle)."""
-    return jax.lax.complex(jnp.cos(angle), jnp.sin(angle))
-
-
 def divide(a: Array | float, b: Array) -> Array:
     """a / b, and 0 with a finite gradient where b is 0."""
     return jnp.where(b == 0, 0, a / jnp.where(b == 0, 1, b))

@@ -3,6 +3,7 @@
 from collections.abc import Callable, Sequence
 from typing import Any
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -37,3 +38,16 @@ def place(tree: Any, mesh: Mesh | None, spec: PartitionSpec) -> Any:
 def pad_rows(x: Array, multiple: int, mode: str = "constant") -> Array:
     """Lengthen the first axis to a multiple of `multiple`."""
     return jnp.pad(x, [(0, -len(x) % multiple)] + [(0, 0)] * (x.ndim - 1), mode=mode)
+
+
+def map_rows(fn: Callable[[Any, Any], Any], shared: Any, rows: Any, mesh: Mesh | None) -> Any:
+    """`fn(shared, row)` for each row in turn, with the rows dealt out over the mesh."""
+    arrays, rest = eqx.partition(shared, eqx.is_array)
+    run = lambda arrays, rows: jax.lax.map(lambda row: fn(eqx.combine(arrays, rest), row), rows)
+    if mesh is None:
+        return run(arrays, rows)
+    count = len(jax.tree.leaves(rows)[0])
+    padded = jax.tree.map(lambda x: pad_rows(x, mesh.size, "edge"), rows)
+    return jax.tree.map(
+        lambda x: x[:count], on_each(run, mesh, (WHOLE, SPLIT), SPLIT)(arrays, padded)
+    )

@@ -1,15 +1,16 @@
-"""Comparing images, also across grids."""
+"""Comparing images, and carrying images and traces from one grid to another."""
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.scipy.ndimage import map_coordinates
 from jaxtyping import Array, ArrayLike, Float
 
 from . import _checks, _jax
-from .geometry import Grid
+from .geometry import Grid, TimeAxis
 from .geometry.grid import as_image
 
-__all__ = ["correlation", "psnr", "relative_error", "resample", "sample"]
+__all__ = ["correlation", "psnr", "relative_error", "resample", "resample_traces", "sample"]
 
 
 def sample(
@@ -27,6 +28,17 @@ def sample(
 def resample(image: Float[ArrayLike, "*grid"], grid: Grid, to: Grid) -> Float[Array, "*other"]:
     """The image on another grid, by linear interpolation."""
     return sample(image, grid, np.stack(to.coordinates, axis=-1))
+
+
+def resample_traces(
+    traces: Float[ArrayLike, "sensor sample"], time: TimeAxis, to: TimeAxis
+) -> Float[Array, "sensor other"]:
+    """The traces at other times, by linear interpolation, and zero outside their record."""
+    shape = (*np.shape(traces)[:1], time.num_samples)
+    y = _checks.field(traces, shape, "The traces array", "(sensor, sample) by `time`")
+    places = jnp.asarray((to.times - time.start) / time.dt, y.dtype)
+    samples = jnp.arange(time.num_samples, dtype=y.dtype)
+    return jax.vmap(lambda row: jnp.interp(places, samples, row, left=0, right=0))(y)
 
 
 def _pair(

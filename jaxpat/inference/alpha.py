@@ -27,12 +27,16 @@ class Choice(NamedTuple):
 
 
 def held_out(sensors: int) -> np.ndarray:
-    """About every seventh sensor. An odd step does not follow the rows of a matrix array."""
-    step = 7 if sensors >= 28 else 5 if sensors >= 10 else sensors
-    return np.arange(step // 2, sensors, step)
+    """About a seventh of the sensors, from the two ends of the list.
+
+    Predicting the ends of an array takes the weakly heard parts of the image, as the image's own
+    error does. A sensor between two others is too easy to predict, and asks for too large an α.
+    """
+    count = max(1, round(sensors / 7))
+    return np.arange(-(count // 2), count - count // 2) % sensors
 
 
-def _candidates(projection: Projection) -> Array:
+def candidates(projection: Projection) -> Array:
     top = jnp.where(projection.singular[0] > 0, projection.singular[0] ** 2, 1)
     return top * jnp.logspace(2, -8, 401, dtype=top.dtype)
 
@@ -48,14 +52,14 @@ def for_covariance(problem: Problem, rule: str, steps: int, noise_std: Array | N
         held = held_out(len(y))
         trained = project(problem, y, steps, held=held, keep_basis=False)
         assert trained.predicted is not None
-        alphas = _candidates(trained)
+        alphas = candidates(trained)
         target = _jax.divide(y[held], trained.size).ravel()
         guesses = trained.predicted.reshape(steps, -1)
         error = lambda alpha: jnp.sum((trained.coefficients(alpha) @ guesses - target) ** 2)
         return Choice(alphas[jnp.argmin(jax.lax.map(error, alphas))], 2 * steps)
 
     projection = project(problem, y, steps)
-    alphas = _candidates(projection)
+    alphas = candidates(projection)
     misfit = _mean(projection.spectrum, lambda t: 1 / (1 + t) ** 2, alphas)
     if rule == "discrepancy":
         assert noise_std is not None

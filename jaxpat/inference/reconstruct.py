@@ -4,9 +4,11 @@ from typing import Any, Literal
 
 import equinox as eqx
 import jax.numpy as jnp
+import numpy as np
+from jax.sharding import Mesh
 from jaxtyping import Array, ArrayLike, Float
 
-from .. import _checks, _jax
+from .. import _checks, _jax, _mesh
 from ..solvers import ADMM, FISTA, GMRES, AbstractSolver, GolubKahan, GradientDescent, Solution
 from . import alpha as rules
 from .model import Model, make_model
@@ -43,6 +45,51 @@ def reconstruct(
         noise_std: a number, one for each sensor, or "estimate".
         noise_correlation: the noise's correlation in time at lags 0, 1, 2, …; zero after the last.
     """
+    noise = noise_mean, noise_std, noise_correlation
+    return solve(*_checked(operator, traces, prior, alpha, solver, nonnegative, prior_mean, *noise))
+
+
+def reconstruct_frames(
+    operator: Any,
+    traces: Float[ArrayLike, "frame sensor sample"],
+    prior: Any,
+    alpha: ArrayLike | Rule | None = None,
+    *,
+    mesh: Mesh | None = None,
+    **options: Any,
+) -> Solution:
+    """`reconstruct` for each frame in turn, in one program. Every field gains a frame axis.
+
+    With a `mesh`, each device takes its share of the frames. `options` are those of `reconstruct`;
+    a noise level that must be estimated is taken from the first frame.
+    """
+    shape = np.shape(traces)
+    if len(shape) < 2 or not shape[0]:
+        raise ValueError(f"The traces have shape {shape}, but must be (frame, sensor, sample).")
+    frames = _checks.field(traces, shape, "The traces array", "its shape")
+    return _solve_frames(
+        _checked(operator, frames[0], prior, alpha, **options), frames, _mesh.flatten(mesh)
+    )
+
+
+@_jax.jit
+def _solve_frames(task: tuple[Any, ...], frames: Array, mesh: Mesh | None) -> Solution:
+    one = lambda task, y: solve(eqx.tree_at(lambda m: m.traces, task[0], y), *task[1:])
+    return _mesh.map_rows(one, task, frames, mesh)
+
+
+def _checked(
+    operator: Any,
+    traces: ArrayLike,
+    prior: Any,
+    alpha: Any,
+    solver: AbstractSolver | None = None,
+    nonnegative: bool = False,
+    prior_mean: Any = None,
+    noise_mean: Any = None,
+    noise_std: Any = None,
+    noise_correlation: Any = None,
+) -> tuple[Model, Any, Array | str, AbstractSolver, bool]:
     kind = _kind(prior)
     if not isinstance(solver, AbstractSolver | None):
         raise TypeError(f"solver is {solver!r:.60}: pass a solver object, such as GMRES(steps=15).")
@@ -58,7 +105,7 @@ def reconstruct(
         )
     if solver is None:
         solver = _default_solver(kind, nonnegative, isinstance(chosen, str))
-    return _solve(model, prior, chosen, solver, bool(nonnegative))
+    return model, prior, chosen, solver, bool(nonnegative)
 
 
 def _kind(prior: Any) -> str:
@@ -106,7 +153,7 @@ def _default_solver(kind: str, nonnegative: bool, automatic: bool) -> AbstractSo
 
 
 @_jax.jit
-def _solve(
+def solve(
     model: Model, prior: Any, alpha: Array | str, solver: AbstractSolver, nonnegative: bool
 ) -> Solution:
     problem = model.problem(prior, 1.0, nonnegative)

@@ -79,9 +79,13 @@ class AbstractOperator(eqx.Module):
             )
         operator = self
         for response in responses:
-            after = _Filter(response, _checks.to_device(time))
-            operator = _Composed(operator, self.grid, None, after, self.data_shape)
+            operator = with_map(operator, _Filter(response, _checks.to_device(time)))
         return operator
+
+
+def with_map(operator: AbstractOperator, linear_map: LinearMap) -> AbstractOperator:
+    """`then` without its checks, for a map that is known to be linear and to keep the shape."""
+    return _Composed(operator, operator.grid, None, linear_map, operator.data_shape)
 
 
 def as_traces(traces: ArrayLike, shape: tuple[int, ...]) -> Array:

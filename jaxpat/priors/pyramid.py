@@ -43,33 +43,25 @@ def regularity(name: str) -> float:
     return float(np.log2(octaves[-3] / octaves[-1]) / 4)
 
 
-def _strided(x: Array, start: int, count: int, stride: int) -> Array:
-    return jax.lax.slice_in_dim(x, start, start + stride * (count - 1) + 1, stride)
-
-
-def _rows(x: Array, before: int, after: int) -> Array:
-    return jnp.pad(x, [(before, after)] + [(0, 0)] * (x.ndim - 1))
-
-
 def _down(x: Array, bank: Sequence[Sequence[float]]) -> Array:
-    """Filter and halve every axis. Each takes its turn as the first, where the sums vectorise."""
-    for taps in bank:
-        count = (len(x) + len(taps) - 1) // 2
-        padded = _rows(x, len(taps) - 2, len(taps) - 1)
-        terms = [tap * _strided(padded, j, count, 2) for j, tap in enumerate(reversed(taps))]
-        x = jnp.moveaxis(sum(terms[1:], terms[0]), 0, -1)
+    """Filter and halve every axis, as products of overlapping blocks with one banded matrix."""
+    for taps in reversed(bank):
+        length, n = len(taps), x.shape[-1]
+        count, half = (n + length - 1) // 2, max(16, length // 2)
+        blocks = -(-count // half)
+        band = np.zeros((2 * half + length - 2, half), x.dtype)
+        for column in range(half):
+            band[2 * column : 2 * column + length, column] = taps[::-1]
+        widths = [(0, 0)] * (x.ndim - 1) + [(length - 2, 2 * half * (blocks + 1) - n - length + 2)]
+        cut = jnp.pad(x, widths).reshape(-1, blocks + 1, 2 * half)
+        windows = jnp.concatenate([cut[:, :-1], cut[:, 1:, : length - 2]], axis=-1)
+        halved = (windows.reshape(-1, len(band)) @ band).reshape(*x.shape[:-1], -1)
+        x = jnp.moveaxis(halved[..., :count], -1, 0)
     return x
 
 
 def _up(x: Array, bank: Sequence[Sequence[float]], shape: tuple[int, ...]) -> Array:
-    """The transpose of `_down` for an array of `shape`."""
-    for taps, n in zip(bank, shape, strict=True):
-        count = (n + 1) // 2
-        padded = _rows(x, 0, 1)[:, None]
-        pairs = np.array(taps, x.dtype).reshape(-1, 1, 2, *[1] * (x.ndim - 1))[:, :, ::-1]
-        terms = [pair * _strided(padded, j, count, 1) for j, pair in enumerate(pairs)]
-        x = jnp.moveaxis(sum(terms[1:], terms[0]).reshape(-1, *x.shape[1:])[:n], 0, -1)
-    return x
+    return _jax.transpose(lambda fine: _down(fine, bank), jax.ShapeDtypeStruct(shape, x.dtype))(x)
 
 
 @_jax.jit

@@ -67,7 +67,7 @@ class TotalVariation(eqx.Module):
 
     @_jax.jit
     def _warm_prox(
-        self, image: Array, weight: Array, floor: Array | None, dual: Dual, steps: int = 8
+        self, image: Array, weight: Array, floor: Array | None, dual: Dual, steps: int = 16
     ) -> tuple[Array, Dual]:
         """Accelerated projected gradient on the dual (Beck and Teboulle), with x ≥ `floor`."""
         axes, rate = range(image.ndim), _jax.divide(1 / (4 * image.ndim), weight)

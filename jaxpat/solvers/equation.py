@@ -13,6 +13,7 @@ from .. import _jax
 from .base import Problem
 
 Matvec = Callable[[Array], Array]
+Shadow = Callable[[Matvec, Array, Array], Array]
 
 
 def _size(x: Array) -> Array:
@@ -68,10 +69,8 @@ class Equation(eqx.Module):
 
 
 def gmres_cycle(matvec: Matvec, rhs: Array, steps: int) -> Array:
-    """Exactly `steps` steps of JAX's GMRES from zero. It applies `matvec` twice more."""
-    size = _size(rhs)
-    x = gmres(matvec, rhs / size, tol=0.0, restart=steps, maxiter=1, solve_method="incremental")[0]
-    return x * size
+    """`steps` steps of JAX's GMRES from zero, for `rhs` of size 1. It applies `matvec` twice more."""
+    return gmres(matvec, rhs, tol=0.0, restart=steps, maxiter=1, solve_method="incremental")[0]
 
 
 def restarted_gmres(
@@ -82,7 +81,8 @@ def restarted_gmres(
 
     def cycle(carry: tuple[Array, ...]) -> tuple[Array, ...]:
         x, residual, used = carry
-        x = x + gmres_cycle(matvec, residual, steps)
+        size = _size(residual)
+        x = x + size * gmres_cycle(matvec, residual / size, steps)
         return x, rhs - matvec(x), used + 1
 
     going = lambda carry: (carry[2] < cycles) & (_jax.norm(carry[1]) > goal)
@@ -90,23 +90,34 @@ def restarted_gmres(
     return x, _jax.norm(residual), used
 
 
-@jax.custom_jvp
-def graft(value: Array, shadow: Array) -> Array:
-    """`value` with the derivative of `shadow`, which jit drops unless it is differentiated."""
-    return value
+def with_gradient_of(shadow: Shadow, equation: Equation, x: Array) -> Array:
+    """`x` with the derivative of `shadow(matvec, rhs, x)`, which runs only when differentiated."""
+    # A user's operator may hold traced values in a closure, where no derivative rule sees them.
+    matvec = eqx.filter_closure_convert(lambda v: equation.matvec(v), equation.rhs)
+    return _graft((matvec, equation.rhs), jax.lax.stop_gradient(x), shadow=shadow)
 
 
-@graft.defjvp
-def _graft_jvp(primals: tuple[Array, Array], tangents: tuple[Array, Array]) -> tuple[Array, Array]:
-    return graft(*primals), tangents[1]
+@eqx.filter_custom_jvp
+def _graft(system: tuple[Matvec, Array], x: Array, *, shadow: Shadow) -> Array:
+    return x
+
+
+@_graft.def_jvp
+def _graft_jvp(primals: tuple, tangents: tuple, *, shadow: Shadow) -> tuple[Array, Array]:
+    system, x = primals
+    tangent = eqx.filter_jvp(lambda s: shadow(*s, x), (system,), tangents[:1])[1]
+    return _graft(system, x, shadow=shadow), jnp.zeros_like(x) if tangent is None else tangent
 
 
 def with_implicit_gradient(equation: Equation, x: Array, steps: int, tolerance: float) -> Array:
     """`x` with the derivative of the exact solution, by one more solve of about `steps` steps."""
-    x = jax.lax.stop_gradient(x)
-    residual = equation.rhs - equation.matvec(x)
     length = min(steps, 100, x.size)
     cycles = 2 * -(-steps // length)
     solve = lambda matvec, rhs: restarted_gmres(matvec, rhs, length, cycles, tolerance)[0]
-    change = residual - jax.lax.stop_gradient(residual)
-    return graft(x, jax.lax.custom_linear_solve(equation.matvec, change, solve, solve))
+
+    def shadow(matvec: Matvec, rhs: Array, x: Array) -> Array:
+        residual = rhs - matvec(x)
+        change = residual - jax.lax.stop_gradient(residual)
+        return jax.lax.custom_linear_solve(lambda v: matvec(v), change, solve, solve)
+
+    return with_gradient_of(shadow, equation, x)

@@ -23,6 +23,7 @@ class State(NamedTuple):
     run: Array  # steps since the last restart
     dual: Any
     residual: Array
+    value: Array | None  # of the functional
 
 
 def step_size(problem: Problem) -> Array:
@@ -36,7 +37,15 @@ def begin(problem: Problem) -> State:
     zero = jnp.zeros(problem.grid.shape, problem.data.dtype)
     dual = problem.prior._dual(zero) if hasattr(problem.prior, "_dual") else None
     one = jnp.ones((), zero.dtype)
-    return State(zero, -problem.data, zero, -problem.data, 0 * one, dual, one)
+    value = _functional(problem, zero, problem.data)
+    return State(zero, -problem.data, zero, -problem.data, 0 * one, dual, one, value)
+
+
+def _functional(problem: Problem, x: Array, misfit: Array) -> Array | None:
+    if not hasattr(problem.prior, "penalty"):
+        return None
+    penalty = problem.prior.penalty(x, problem.grid).astype(x.dtype)
+    return jnp.sum(misfit**2) / 2 + problem.alpha * penalty
 
 
 def _descend(
@@ -53,12 +62,15 @@ def step(problem: Problem, state: State, size: Array, scale: Array) -> State:
     x, dual = _descend(problem, state.ahead, state.misfit_ahead, state.dual, size)
     misfit = problem.forward(x) - problem.data
     change, back = _jax.divide(x - state.x, scale), _jax.divide(state.ahead - x, scale)
-    # Momentum that points uphill is dropped (O'Donoghue and Candès).
-    run = jnp.where(jnp.sum(back * change) > 0, 0, state.run + 1)
+    # Momentum that points uphill is dropped (O'Donoghue and Candès). So is momentum that raises
+    # the functional, as it does when it piles up the errors of an inexact prox.
+    uphill, value = jnp.sum(back * change) > 0, _functional(problem, x, misfit)
+    if value is not None and state.value is not None:
+        uphill |= value > state.value * (1 + 4 * jnp.finfo(x.dtype).eps)
+    run = jnp.where(uphill, 0, state.run + 1)
     push = lambda new, old: new + run / (run + 3) * (new - old)
-    return State(
-        x, misfit, push(x, state.x), push(misfit, state.misfit), run, dual, _jax.norm(back)
-    )
+    ahead = push(x, state.x), push(misfit, state.misfit)
+    return State(x, misfit, *ahead, run, dual, _jax.norm(back), value)
 
 
 @final
@@ -70,7 +82,7 @@ class FISTA(AbstractSolver):
     """
 
     steps: int = eqx.field(default=500, static=True)
-    tolerance: float | None = eqx.field(default=1e-4, static=True, kw_only=True)
+    tolerance: float | None = eqx.field(default=3e-4, static=True, kw_only=True)
 
     def __check_init__(self) -> None:
         check_settings(self.steps, self.tolerance)
@@ -80,12 +92,6 @@ class FISTA(AbstractSolver):
         size = step_size(problem)
         scale = size * _jax.norm(problem.adjoint(problem.data))
 
-        def record(state: State) -> History:
-            if not hasattr(problem.prior, "penalty"):
-                return History(state.residual, None)
-            penalty = problem.prior.penalty(state.x, problem.grid).astype(size.dtype)
-            return History(state.residual, jnp.sum(state.misfit**2) / 2 + problem.alpha * penalty)
-
         last, taken, history = iterate(
             lambda state: step(problem, state, size, scale),
             begin(problem),
@@ -93,7 +99,7 @@ class FISTA(AbstractSolver):
             lambda state: (
                 False if self.tolerance is None else state.residual <= 0.9 * self.tolerance
             ),
-            record,
+            lambda state: History(state.residual, state.value),
         )
         further = _descend(problem, last.x, last.misfit, last.dual, size)[0]
         residual = _jax.divide(_jax.norm(further - last.x), scale)

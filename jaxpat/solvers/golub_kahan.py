@@ -94,7 +94,7 @@ class GolubKahan(AbstractSolver):
     traces. Its gradient is the implicit one, at a fixed α.
     """
 
-    steps: int = eqx.field(default=50, static=True)
+    steps: int = eqx.field(default=80, static=True)
 
     def __check_init__(self) -> None:
         check_settings(self.steps, None)

@@ -16,10 +16,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
-from scipy.fft import next_fast_len
 
 from ... import _jax
 from ...geometry import Grid
+from .cosine_sum import CosineSum, fast_even, real_sum
 from .green import anti_alias
 from .kernel import IN_BOUNDS, OVERSAMPLING, Kernel
 
@@ -27,10 +27,6 @@ from .kernel import IN_BOUNDS, OVERSAMPLING, Kernel
 _MARGIN = 12
 # Wavenumbers to a loop step: few enough that the spread spectrum stays in the cache.
 _BLOCK = 150_000
-
-
-def _fast_even(length: float) -> int:
-    return 2 * (next_fast_len(math.ceil(length / 2), real=True) or 1)
 
 
 def in_plane_order(values: Sequence[Any], normal: int, fill: Any) -> tuple[Any, ...]:
@@ -57,7 +53,7 @@ class PlanarPlan:
         unit = 4 * max(grid.spacing)
         reach = max(1, math.ceil(travel / unit)) * unit
         periods = [
-            _fast_even(max((far + reach) / dx, n) + _MARGIN)
+            fast_even(max((far + reach) / dx, n) + _MARGIN)
             for far, dx, n in zip(farthest, grid.spacing, grid.shape, strict=True)
         ]
         return cls(
@@ -92,36 +88,25 @@ class PlanarPlan:
         top = math.hypot(*(s * (n - 1) for s, n in zip(self.steps, self.counts, strict=True)))
         return math.ceil((top + self.kernel.width + 1) / 16) * 16
 
-    @property
-    def fft_length(self) -> int:
-        return _fast_even(2 * OVERSAMPLING * self.bins)
-
     def cost(self, na: int, nb: int) -> float:
         """On the scale of `radial_cost`, for sensors on `na` by `nb` distinct coordinates."""
         ka, kb, kn = self.counts
         channels = 2 ** (self.grid.ndim - 1)
         products = self.bins * 2 * ka * nb * (na + (2 * kb if kb > 1 else 0))
-        return 12 * channels * ka * kb * kn + 0.03 * products + 20 * na * nb * self.fft_length
+        return 12 * channels * ka * kb * kn + 0.03 * products + 60 * na * nb * self.bins
 
     def build(
         self, coordinates: Sequence[Array], rows: Array, travel: Array, cutoff: Array | None
     ) -> "Planar":
         """`coordinates` are the sensors' distinct ones on each axis, in nodes from the first."""
         a, b, normal = map(_waves, coordinates, self.periods)
-        kernel, turn = self.kernel, 2 * np.pi / self.fft_length
-        angle = jnp.abs(travel) * self.bin_width
-        cells, taps = kernel.taps(angle / turn)
-        gain = 1 / kernel.spectrum((jnp.arange(self.bins, dtype=a.dtype) - kernel.lead) * turn)
-        kept = math.ceil(np.pi / OVERSAMPLING / turn) + kernel.width
-        shift = _jax.phase(jnp.arange(kept, dtype=a.dtype) * (turn * kernel.lead))
-        taps /= kernel.spectrum(angle)[:, None]
-        cutoff = None if cutoff is None else cutoff / self.bin_width
         squares = tuple(
             jnp.asarray((np.arange(count) * step) ** 2, a.dtype)
             for count, step in zip(self.counts, self.steps, strict=True)
         )
-        shift = jnp.stack([shift.real, -shift.imag])
-        return Planar(self, a, b, normal[0], rows, squares, gain, shift, cells, taps, cutoff)
+        clock = CosineSum(self.kernel, self.bins, travel * self.bin_width)
+        cutoff = None if cutoff is None else cutoff / self.bin_width
+        return Planar(self, a, b, normal[0], rows, squares, clock, cutoff)
 
 
 def _waves(x: Array, period: int) -> Float[Array, "point 2 k"]:
@@ -134,23 +119,14 @@ def _waves(x: Array, period: int) -> Float[Array, "point 2 k"]:
     return jnp.stack([weight * jnp.cos(angle), -weight * jnp.sin(angle)], axis=1)
 
 
-def _real_sum(z: Array, weights: Float[Array, "2 k"]) -> Array:
-    cos, sin = (jnp.broadcast_to(w, z.shape) for w in weights)
-    return z.real * cos + z.imag * sin
-
-
 def _split_rfft(x: Array, length: int) -> Array:
     spectrum = jnp.fft.rfft(x, length)
     return jnp.stack([spectrum.real, spectrum.imag])
 
 
-def _like(shape: Sequence[int], array: Array) -> jax.ShapeDtypeStruct:
-    return jax.ShapeDtypeStruct(tuple(shape), array.dtype)
-
-
 @final
 class Planar(eqx.Module):
-    """The stages are transposed by autodiff, but for the spreading, which is faster by hand."""
+    """The FFT stages are transposed by autodiff, and the others, for speed, by hand."""
 
     plan: PlanarPlan = eqx.field(static=True)
     along_a: Float[Array, "a 2 ka"]
@@ -160,58 +136,54 @@ class Planar(eqx.Module):
     # Stored, because a product fused into a sum could round one way for a bin and another for
     # the place in it.
     squares: tuple[Float[Array, " k"], ...]
-    gain: Float[Array, " bin"]
-    shift: Float[Array, "2 node"]
-    cells: Int[Array, " sample"]
-    taps: Float[Array, "sample tap"]
+    clock: CosineSum
     cutoff: Float[Array, ""] | None
 
     def __call__(self, image: Float[Array, "*grid"]) -> Float[Array, "point sample"]:
         @jax.checkpoint  # pyright: ignore[reportPrivateImportUsage]
         def block(total: Array, xs: tuple[Array, Array, Array]) -> tuple[Array, None]:
-            spectrum, waves, ka = xs
-            return total + self._to_sensors(self._spread(self._along_b(spectrum), ka), waves), None
+            spectrum, waves, squares = xs
+            bins = self._spread(self._along_b(spectrum), squares)
+            return total + self._to_sensors(bins, waves), None
 
-        total = jnp.zeros(self._lattice_shape, image.dtype)
-        total = jax.lax.scan(block, total, (self._transform(image), *self._blocks()))[0]
-        return self._to_time(total)
+        xs = self._transform(image), self.along_a, self.squares[0]
+        total = jnp.zeros((len(self.along_a), len(self.along_b) * self.plan.bins), image.dtype)
+        total = jax.lax.scan(block, total, self._in_blocks(xs))[0]
+        return self.clock(total.reshape(-1, self.plan.bins)[self.rows])
 
     def adjoint(self, traces: Float[Array, "point sample"]) -> Float[Array, "*grid"]:
-        image = _like(self.plan.grid.shape, traces)
-        _, *spectrum = jax.eval_shape(lambda x: self._transform(x), image).shape
-        total = _jax.transpose(lambda x: self._to_time(x), _like(self._lattice_shape, traces))(
-            traces
-        )
+        plan, bins = self.plan, self.clock.adjoint(traces)
+        lattice = jnp.zeros((len(self.along_a) * len(self.along_b), plan.bins), traces.dtype)
+        total = lattice.at[self.rows].add(bins).reshape(len(self.along_a), -1)
+        nb = in_plane_order(plan.grid.shape, plan.normal, 1)[1]
 
+        @jax.checkpoint  # pyright: ignore[reportPrivateImportUsage]
         def block(xs: tuple[Array, Array]) -> Array:
-            waves, ka = xs
-            shape = (2 ** (self.plan.grid.ndim - 1), len(ka), self.plan.counts[1], self.plan.bins)
-            bins = _jax.transpose(lambda x: self._to_sensors(x, waves), _like(shape, traces))(total)
-            along_b = _jax.transpose(lambda x: self._along_b(x), _like(spectrum, traces))
-            return along_b(self._collect(bins, ka))
+            waves, squares = xs
+            like = jax.ShapeDtypeStruct((2, plan.counts[2], nb, len(squares)), traces.dtype)
+            channels = self._collect(self._from_sensors(total, waves), squares)
+            return _jax.transpose(lambda x: self._along_b(x), like)(channels)
 
-        blocks = jax.lax.map(jax.checkpoint(block), self._blocks())  # pyright: ignore[reportPrivateImportUsage]
-        return _jax.transpose(lambda x: self._transform(x), image)(blocks)
+        waves, squares = self._in_blocks((self.along_a, self.squares[0]))
+        # A loop's transposed operand would take a slow path through the CPU's matrix product.
+        blocks = jax.lax.map(block, (waves.transpose(0, 2, 3, 1), squares))
+        spectrum = jax.lax.collapse(jnp.moveaxis(blocks, 0, -2), 3)[..., : plan.counts[0]]
+        like = jax.ShapeDtypeStruct(plan.grid.shape, traces.dtype)
+        return _jax.transpose(lambda x: self._transform(x), like)(spectrum)
 
-    @property
-    def _lattice_shape(self) -> tuple[int, int]:
-        return len(self.along_a), len(self.along_b) * self.plan.bins
+    def _in_blocks(self, arrays: tuple[Array, ...]) -> tuple[Array, ...]:
+        """Cut each array's last axis, ka, into (block, ..., ka in the block)."""
+        ka = self.plan.counts[0]
+        size = -(-ka // min(-(-math.prod(self.plan.counts) // _BLOCK), ka))
+        padded = (jnp.pad(x, [(0, 0)] * (x.ndim - 1) + [(0, -ka % size)]) for x in arrays)
+        return tuple(jnp.moveaxis(x.reshape(*x.shape[:-1], -1, size), -2, 0) for x in padded)
 
-    def _in_blocks(self, x: Array) -> Array:
-        """Cut the last axis, ka, into (block, ..., ka in the block)."""
-        count = min(-(-math.prod(self.plan.counts) // _BLOCK), x.shape[-1])
-        size = -(-x.shape[-1] // count)
-        x = jnp.pad(x, [(0, 0)] * (x.ndim - 1) + [(0, -x.shape[-1] % size)])
-        return jnp.moveaxis(x.reshape(*x.shape[:-1], -1, size), -2, 0)
-
-    def _blocks(self) -> tuple[Array, Array]:
-        return self._in_blocks(self.along_a), self._in_blocks(self.squares[0])
-
-    def _transform(self, image: Array) -> Float[Array, "block 2 kn nb ka"]:
+    def _transform(self, image: Array) -> Float[Array, "2 kn nb ka"]:
+        """Cosines about the plane along the normal, then cosines and sines along a."""
         x = jnp.moveaxis(image, self.plan.normal, -1)
         x = x.reshape(len(x), -1, x.shape[-1])
-        even = _real_sum(jnp.fft.rfft(x, self.plan.periods[2]), self.along_normal)
-        return self._in_blocks(_split_rfft(even.T, self.plan.periods[0]))
+        even = real_sum(jnp.fft.rfft(x, self.plan.periods[2]), self.along_normal)
+        return _split_rfft(even.T, self.plan.periods[0])
 
     def _along_b(self, x: Float[Array, "2 kn nb ka"]) -> Float[Array, "channel kn ka kb"]:
         x = jnp.swapaxes(x, 2, 3)
@@ -219,21 +191,20 @@ class Planar(eqx.Module):
             x = _split_rfft(x, self.plan.periods[1])
         return x.reshape(-1, *x.shape[-3:])
 
-    def _locate(self, ka: Array) -> tuple[Int[Array, "kn ka kb"], Array, Array | float]:
+    def _locate(self, squares: Array) -> tuple[Int[Array, "kn ka kb"], Array, Array | float]:
         """Each wavenumber's first bin, its place in the bin, and its gain.
 
         kn is the slowest axis so that successive updates do not overlap, which would stall a CPU.
         """
-        plan = self.plan
-        a, (b, n) = ka, self.squares[1:]
+        a, (b, n) = squares, self.squares[1:]
         radius = jnp.sqrt(n[:, None, None] + a[None, :, None] + b[None, None])
         rows = jnp.arange(a.size * b.size, dtype=jnp.int32).reshape(1, a.size, b.size)
-        cell = jnp.floor(radius)
+        cell = radius.astype(jnp.int32)
         gain = 1.0 if self.cutoff is None else anti_alias(radius / self.cutoff)
-        return cell.astype(jnp.int32) + rows * plan.bins, radius - cell - 0.5, gain
+        return cell + rows * self.plan.bins, radius - cell.astype(a.dtype) - 0.5, gain
 
-    def _spread(self, channels: Array, ka: Array) -> Float[Array, "channel ka kb bin"]:
-        index, f, gain = self._locate(ka)
+    def _spread(self, channels: Array, squares: Array) -> Float[Array, "channel ka kb bin"]:
+        index, f, gain = self._locate(squares)
         taps = self.plan.kernel.weights(f)
         shape = (*index.shape[1:], self.plan.bins)
         windows = jax.lax.ScatterDimensionNumbers((3,), (), (0,))
@@ -246,26 +217,21 @@ class Planar(eqx.Module):
 
         return jnp.stack([one(values) for values in channels])
 
-    def _collect(self, bins: Array, ka: Array) -> Float[Array, "channel kn ka kb"]:
-        index, f, gain = self._locate(ka)
-        flat, kernel = bins.reshape(-1), self.plan.kernel
+    def _collect(self, bins: Array, squares: Array) -> Float[Array, "channel kn ka kb"]:
+        index, f, gain = self._locate(squares)
+        starts = jnp.arange(0, bins.size, bins[0].size, dtype=index.dtype).reshape(-1, 1, 1, 1)
+        flat, kernel, index = bins.reshape(-1), self.plan.kernel, index[None] + starts
+        near = lambda j: flat.at[index + j].get(**IN_BOUNDS) * (gain * kernel.weights(f, j))[None]
+        return sum(map(near, range(1, kernel.width)), near(0))
 
-        def one(start: int) -> Array:
-            near = lambda j: flat.at[index + (start + j)].get(**IN_BOUNDS) * kernel.weights(f, j)
-            return gain * sum(map(near, range(1, kernel.width)), near(0))
-
-        return jnp.stack([one(start) for start in range(0, bins.size, bins[0].size)])
-
-    def _to_sensors(self, bins: Array, waves: Float[Array, "a 2 ka"]) -> Array:
+    def _to_sensors(self, bins: Array, waves: Float[Array, "a 2 ka"]) -> Float[Array, "a b*bin"]:
         if self.plan.grid.ndim == 3:
             bins = jnp.einsum("bdk,dcikm->cibm", self.along_b, bins.reshape(2, 2, *bins.shape[1:]))
         return waves.reshape(len(waves), -1) @ bins.reshape(waves[0].size, -1)
 
-    def _to_time(self, lattice: Array) -> Float[Array, "point sample"]:
-        kernel = self.plan.kernel
-        x = lattice.reshape(-1, self.plan.bins)[self.rows] * self.gain[None]
-        z = jnp.fft.rfft(x, self.plan.fft_length)[:, : self.shift.shape[1]]
-        even = _real_sum(z, self.shift).T
-        mirrored = jnp.concatenate([even[1 : kernel.lead + 1][::-1], even])
-        near = lambda j: mirrored.at[self.cells + j].get(mode="clip") * self.taps[:, j, None]
-        return sum(map(near, range(1, kernel.width)), near(0)).T
+    def _from_sensors(self, total: Array, waves: Float[Array, "2 ka a"]) -> Array:
+        bins = waves.reshape(-1, len(total)) @ total
+        bins = bins.reshape(*waves.shape[:2], -1, self.plan.bins)
+        if self.plan.grid.ndim == 3:
+            bins = jax.lax.collapse(jnp.einsum("bdk,cibm->dcikm", self.along_b, bins), 0, 2)
+        return bins

@@ -57,6 +57,12 @@ class RadialPlan:
         moments = 4 if smooth or dtype == jnp.float64 else 2
         return cls(grid, wave_dim, first, cells, reach, moments, Kernel.for_dtype(dtype), mesh)
 
+    @property
+    def shape(self) -> tuple[int, ...]:
+        """The grid's shape rounded up: on ragged sizes, the CPU's kernels are several times slower."""
+        *others, last = self.grid.shape
+        return *(n + -n % 4 for n in others), last + -last % 16
+
     def build(self, points: Array, travel: Array, cutoff: Array | None) -> "Radial":
         grid, pixel = self.grid, max(self.grid.spacing)
         start = self.first - self.kernel.lead
@@ -116,7 +122,7 @@ class Radial(eqx.Module):
         unit = max(grid.spacing) * ROW_SPACING / _BINS
         squares, excess = [], []
         for axis, (n, dx) in enumerate(zip(grid.shape, grid.spacing, strict=True)):
-            x = (jnp.arange(n, dtype=points.dtype)[None] - n // 2) * (dx / unit)
+            x = (jnp.arange(plan.shape[axis], dtype=points.dtype)[None] - n // 2) * (dx / unit)
             squares.append((x - points[:, axis, None]) ** 2)
             excess.append(x * (x - 2 * points[:, axis, None]))
         # The floor keeps the gradient finite for a sensor on a node.
@@ -139,7 +145,8 @@ class Radial(eqx.Module):
 
         # Measured from the centre's distance, so that a far sensor loses no digits.
         distance = jnp.sqrt(total(group.squares))
-        place = total(group.excess) / (distance + group.center[i]) + group.start[i]
+        # Flattening any later would leave index arithmetic in the kernels that follow.
+        place = (total(group.excess) / (distance + group.center[i])).ravel() + group.start[i]
         index = jnp.clip(place.astype(jnp.int32), 0, self.plan.cells * _BINS - 1)
         return index, place - index.astype(place.dtype) - 0.5
 
@@ -151,6 +158,8 @@ class Radial(eqx.Module):
 
     def _forward(self, image: Array) -> Array:
         cells, width = self.plan.cells, self.plan.kernel.width
+        extra = [(0, m - n) for m, n in zip(self.plan.shape, image.shape, strict=True)]
+        image = jnp.pad(image, extra).ravel()
 
         def taps(group: _Offsets, i: int) -> Array:
             index, f = self._locate(group, i)
@@ -191,5 +200,6 @@ class Radial(eqx.Module):
 
         profiles = _mesh.pad_rows(traces @ self.table.T, _GATHERS)
         groups = self._geometry(_GATHERS), profiles.reshape(-1, _GATHERS, len(self.table))
-        empty = jnp.zeros(self.plan.grid.shape, traces.dtype)
-        return jax.lax.scan(lambda image, group: (image + spread(*group), None), empty, groups)[0]
+        empty = jnp.zeros(math.prod(self.plan.shape), traces.dtype)
+        image = jax.lax.scan(lambda image, group: (image + spread(*group), None), empty, groups)[0]
+        return image.reshape(self.plan.shape)[tuple(slice(n) for n in self.plan.grid.shape)]

@@ -1,0 +1,5 @@
+"""`python -m jaxpat`."""
+
+from .cli import main
+
+raise SystemExit(main())

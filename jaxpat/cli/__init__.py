@@ -1,0 +1,49 @@
+"""The `jaxpat` command."""
+
+import sys
+import warnings
+from collections.abc import Sequence
+
+import jax
+from cyclopts import App, CycloptsError
+
+from .. import __version__
+from .demo import demo
+from .info import info
+from .reconstruct import reconstruct
+from .simulate import simulate
+
+_app = App(
+    name="jaxpat",
+    help="Photoacoustic tomography. Quantities take units, such as 25mm or 40MHz; bare ones are SI.",
+    version=__version__,
+)
+for _command in (info, reconstruct, simulate, demo):
+    _app.command(_command)
+
+
+def main(arguments: Sequence[str] | None = None) -> int:
+    """Run one command, and return its exit status."""
+    try:
+        with warnings.catch_warnings():
+            warnings.showwarning = lambda message, *_, **__: _say(f"Warning: {message}")
+            _app(arguments, exit_on_error=False, print_error=False, result_action="return_value")
+    except CycloptsError as error:
+        _say(f"Error: {error} See --help.")
+        return 2
+    except (ValueError, OSError, MemoryError) as error:
+        _say(f"Error: {error}")
+        return 1
+    except jax.errors.JaxRuntimeError as error:
+        if "RESOURCE_EXHAUSTED" not in str(error):
+            raise
+        _say("Error: the device ran out of memory: ask for fewer --pixels or --steps.")
+        return 1
+    except KeyboardInterrupt:
+        _say("Interrupted. Finished images are kept: run the same command again to go on.")
+        return 130
+    return 0
+
+
+def _say(message: str) -> None:
+    print(message, file=sys.stderr)

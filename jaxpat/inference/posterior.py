@@ -1,0 +1,136 @@
+"""The Gaussian posterior: its mean, draws from it, and its spread."""
+
+import warnings
+from typing import Any, final
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jax.sharding import Mesh
+from jaxtyping import Array, ArrayLike, Bool, Float, Int, PRNGKeyArray
+from scipy.special import ndtri
+
+from .. import _checks, _jax, _mesh
+from ..solvers import CG, AbstractSolver, GolubKahan, Solution
+from . import alpha as rules
+from .model import Model, make_model
+
+
+@final
+class Posterior(eqx.Module):
+    """The mean (also the MAP estimate), exact draws, and each pixel's standard deviation.
+
+    `residuals` has the mean's solve first, then each draw's, and `converged` covers them all.
+    `std` has a relative Monte Carlo error of 1/√(2 draws).
+    """
+
+    mean: Float[Array, "*grid"]
+    samples: Float[Array, "draw *grid"]
+    std: Float[Array, "*grid"]
+    alpha: Float[Array, ""]
+    noise_std: Float[Array, ""]
+    residuals: Float[Array, " draw+1"]
+    converged: Bool[Array, ""]
+    evaluations: Int[Array, ""]
+
+    def interval(self, level: float = 0.9) -> tuple[Float[Array, "*grid"], Float[Array, "*grid"]]:
+        """Each pixel's central credible interval."""
+        if not 0 < level < 1:
+            raise ValueError(f"level is {level}, but must be a fraction: write 0.9 for 90 %.")
+        half = float(ndtri((1 + level) / 2)) * self.std
+        return self.mean - half, self.mean + half
+
+
+def posterior(
+    operator: Any,
+    traces: Float[ArrayLike, "sensor sample"],
+    prior: Any,
+    *,
+    key: PRNGKeyArray,
+    num_samples: int = 32,
+    alpha: ArrayLike | None = None,
+    solver: AbstractSolver | None = None,
+    prior_mean: ArrayLike | None = None,
+    noise_mean: ArrayLike | None = None,
+    noise_std: ArrayLike | None = None,
+    noise_correlation: ArrayLike | None = None,
+    mesh: Mesh | None = None,
+) -> Posterior:
+    """Draw from the posterior for noise of variance σ² and the prior covariance (σ²/α) C.
+
+    Each draw takes an image from the prior and noise from its own law, then solves for the
+    correction that the data ask of it. The keywords are those of `reconstruct`, and:
+
+    Args:
+        alpha: by default σ² for a prior in physical units, such as `Matern`, which leaves C as it
+            is; for a Sobolev prior, the value of the highest marginal likelihood.
+        noise_std: estimated from the traces by default.
+        solver: `CG(300, tolerance=1e-5)` by default. A warning tells of solves that fall short.
+        mesh: devices to split the draws over.
+    """
+    if not (hasattr(prior, "covariance") and hasattr(prior, "sample")):
+        raise TypeError(
+            f"A posterior needs a Gaussian prior with covariance and sample methods, such as "
+            f"Matern, not {type(prior).__name__}."
+        )
+    level = "estimate" if noise_std is None else noise_std
+    model = make_model(operator, traces, prior_mean, noise_mean, level, noise_correlation)
+    assert model.noise_std is not None
+    if alpha is not None:
+        choice = rules.Choice(_checks.parameter(alpha, "alpha"), 0)
+    elif getattr(prior, "has_amplitude", True):
+        choice = rules.Choice(model.noise_std**2, 0)
+    else:
+        choice = _most_likely(model, prior)
+    image_keys, noise_keys = jax.random.split(key, (2, _checks.count(num_samples, "num_samples")))
+    draws = jnp.stack([prior.sample(k, operator.grid) for k in image_keys])
+    solver, mesh = solver or CG(300, tolerance=1e-5), _mesh.flatten(mesh)
+    result = _draw(model, prior, choice, solver, draws, jax.random.key_data(noise_keys), mesh)
+    converged, residuals = _checks.peek(result.converged), _checks.peek(result.residuals.max())
+    if converged is not None and not converged:
+        warnings.warn(
+            f"The solves behind the posterior have not converged (relative residual up to "
+            f"{residuals:.1e}), so its spread is too wide: give the solver more steps.",
+            stacklevel=2,
+        )
+    return result
+
+
+@_jax.jit
+def _most_likely(model: Model, prior: Any) -> rules.Choice:
+    problem = model.problem(prior, 1.0)
+    choice = rules.for_covariance(problem, "likelihood", GolubKahan().steps, model.noise_std)
+    return rules.Choice(choice.alpha, choice.evaluations + model.setup_cost)
+
+
+@_jax.jit
+def _draw(
+    model: Model,
+    prior: Any,
+    choice: rules.Choice,
+    solver: AbstractSolver,
+    draws: Array,
+    keys: Array,
+    mesh: Mesh | None,
+) -> Posterior:
+    problem, sigma = model.problem(prior, choice.alpha), model.noise_std
+    assert sigma is not None
+
+    def one(shared: tuple[Any, Array], row: tuple[Array, Array, Array]) -> Solution:
+        (problem, sigma), (draw, key, is_draw) = shared, row
+        y = problem.data
+        x = draw.astype(y.dtype) * (sigma / jnp.sqrt(problem.alpha))
+        noise = sigma * jax.random.normal(jax.random.wrap_key_data(key), y.shape, y.dtype)
+        # A draw solves only for its deviation from the mean, so that its tolerance applies to that.
+        data = jnp.where(is_draw, noise - problem.forward(x), y)
+        solution = solver.solve(eqx.tree_at(lambda p: p.data, problem, data))
+        return eqx.tree_at(lambda s: s.image, solution, solution.image + x)
+
+    lead = lambda x: jnp.concatenate([jnp.zeros_like(x[:1]), x])
+    rows = lead(draws), lead(keys), lead(jnp.ones(len(draws), bool))
+    solved = _mesh.map_rows(one, (problem, sigma), rows, mesh)
+    mean, deviations = model.image(solved.image[0]), solved.image[1:]
+    std = sigma * _jax.root(jnp.mean((deviations / sigma) ** 2, axis=0))
+    spent = jnp.sum(solved.evaluations + 1, dtype=jnp.int32) + choice.evaluations + model.setup_cost
+    status = solved.residual, solved.converged.all(), spent
+    return Posterior(mean, mean[None] + deviations, std, problem.alpha, sigma, *status)
