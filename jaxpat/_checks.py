@@ -72,7 +72,7 @@ def scalar(value: Values, name: str) -> Values:
 
 
 def parameter(value: Any, name: str, *, or_zero: bool = False) -> Float[Array, ""]:
-    """A positive number as a JAX array, so that it can be trained and changed without recompiling."""
+    """A positive number as a JAX array, to be trained or changed without recompiling."""
     return to_device(scalar(positive(value, name, or_zero=or_zero), name))
 
 

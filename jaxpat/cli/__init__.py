@@ -15,7 +15,7 @@ from .simulate import simulate
 
 _app = App(
     name="jaxpat",
-    help="Photoacoustic tomography. Quantities take units, such as 25mm or 40MHz; bare ones are SI.",
+    help="Photoacoustic tomography. Quantities take units, as in 25mm; bare ones are SI.",
     version=__version__,
 )
 for _command in (info, reconstruct, simulate, demo):

@@ -37,8 +37,11 @@ def held_out(sensors: int) -> np.ndarray:
 
 
 def candidates(projection: Projection) -> Array:
-    top = jnp.where(projection.singular[0] > 0, projection.singular[0] ** 2, 1)
-    return top * jnp.logspace(2, -8, 401, dtype=top.dtype)
+    """The α to try. Far below the least singular value, all give the same unconverged image."""
+    squares = projection.singular**2
+    top = jnp.where(squares[0] > 0, squares[0], 1)
+    lowest = jnp.log10(jnp.clip(0.2 * squares[-1] / top, 1e-10, 1e-5))
+    return top * 10 ** jnp.linspace(2, lowest, 401, dtype=top.dtype)
 
 
 def _mean(spectrum: Spectrum, fn: Any, alphas: Array) -> Array:

@@ -69,7 +69,7 @@ class Equation(eqx.Module):
 
 
 def gmres_cycle(matvec: Matvec, rhs: Array, steps: int) -> Array:
-    """`steps` steps of JAX's GMRES from zero, for `rhs` of size 1. It applies `matvec` twice more."""
+    """`steps` steps of JAX's GMRES for `rhs` of size 1. It applies `matvec` twice more."""
     return gmres(matvec, rhs, tol=0.0, restart=steps, maxiter=1, solve_method="incremental")[0]
 
 

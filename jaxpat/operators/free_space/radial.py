@@ -59,7 +59,7 @@ class RadialPlan:
 
     @property
     def shape(self) -> tuple[int, ...]:
-        """The grid's shape rounded up: on ragged sizes, the CPU's kernels are several times slower."""
+        """The grid's shape rounded up: on ragged sizes, CPU kernels are twice as slow."""
         *others, last = self.grid.shape
         return *(n + -n % 4 for n in others), last + -last % 16
 
