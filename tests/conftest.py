@@ -11,6 +11,8 @@ from hypothesis import settings
 jax.config.update("jax_enable_x64", True)
 jax.config.update("jax_numpy_dtype_promotion", "strict")
 jax.config.update("jax_numpy_rank_promotion", "raise")
+# Most tests are tiny, and spend their time compiling.
+jax.config.update("jax_disable_most_optimizations", True)
 matplotlib.use("Agg")
 settings.register_profile("quick", derandomize=True, deadline=None, max_examples=25, database=None)
 settings.load_profile("quick")
@@ -33,6 +35,8 @@ def reference():
 
 @pytest.fixture
 def float32():
-    """JAX as most users have it, without float64."""
+    """JAX as most users have it, without float64, and optimised."""
+    jax.config.update("jax_disable_most_optimizations", False)
     with jax.enable_x64(False):
         yield
+    jax.config.update("jax_disable_most_optimizations", True)

@@ -34,11 +34,12 @@ def memory(operator):
     return program.memory_analysis().temp_size_in_bytes
 
 
-cube, time = pat.Grid((20, 18, 16), DX), pat.TimeAxis(20, 1.5e-8)
-bump, bowl = gaussian(cube, (0, 0, 0), 3 * DX), pat.Sensors.hemisphere(6 * DX, 7)
+# With its layer this grid is 32 nodes across, with or without a mesh.
+cube, time = pat.Grid((19, 20, 11), DX), pat.TimeAxis(20, 1.5e-8)
+bump, bowl = gaussian(cube, (0, 0, 0), 3 * DX), pat.Sensors.hemisphere(5 * DX, 7)
 medium = pat.Medium(1500 + 50 * bump, 1000 + 99 * bump, pat.PowerLaw(1.0, 1.5))
 for build in (
-    lambda mesh: pat.KSpaceOperator(cube, medium, bowl, time, pml=pat.PML(4), mesh=mesh),
+    lambda mesh: pat.KSpaceOperator(cube, medium, bowl, time, pml=pat.PML(6), mesh=mesh),
     lambda mesh: pat.FreeSpaceOperator(cube, WATER, bowl, time, mesh=mesh),
 ):
     same(lambda mesh, build=build: build(mesh)(bump))

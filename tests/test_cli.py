@@ -78,7 +78,7 @@ def test_a_damaged_bare_sinogram(scan, capsys):
 
 
 def test_the_impulse_response_is_used(scan):
-    kernel = np.eye(21)[14] - 0.5 * np.eye(21)[16]
+    kernel = np.eye(41)[32] - 0.5 * np.eye(41)[34]
     y = pat.ImpulseResponse(kernel)(scan.traces[0, 0], scan.time)
     pat.save(
         "slow.hdf5", pat.Scan(y, scan.sensors, scan.time, sound_speed=1500, impulse_response=kernel)

@@ -29,7 +29,9 @@ def box(grid):
     ],
 )
 def test_closed_forms(float32, grid, sensors, time, method):
-    K = pat.FreeSpaceOperator(grid, WATER, sensors, time)
+    K = pat.FreeSpaceOperator(
+        grid, WATER, sensors, time, method=method if grid.ndim == 3 else "auto"
+    )
     center, sigma = np.add(grid.center, 0.7 * DX), 2.5 * DX
     exact = gaussian_traces(sensors.positions, time.times, center, sigma)
     exact *= time.times > -time.dt / 2

@@ -108,7 +108,7 @@ def test_a_traced_value_beyond_the_static_sizes_names_the_keyword(kind, name, va
     with pytest.raises(Exception, match=next(iter(keyword))):
         jax.jit(loss(kind, {}, name))(value).block_until_ready()
     sized = jax.jit(loss(kind, {}, name, **keyword))(value)
-    assert sized == pytest.approx(loss(kind, {}, name)(value), rel=1e-5)
+    assert sized == pytest.approx(float(loss(kind, {}, name)(value)), rel=1e-5)
 
 
 def test_the_gradient_in_a_map_keeps_few_states():

@@ -17,6 +17,7 @@ _app = App(
     name="jaxpat",
     help="Photoacoustic tomography. Quantities take units, as in 25mm; bare ones are SI.",
     version=__version__,
+    suppress_keyboard_interrupt=False,
 )
 for _command in (info, reconstruct, simulate, demo):
     _app.command(_command)

@@ -140,7 +140,7 @@ def for_prox(problem: Problem, rule: str, noise_std: Array | None) -> Choice:
 
     def done(path: _Path) -> Array:
         if rule == "holdout":
-            return path.index > jnp.argmin(path.scores) + 2
+            return path.index > jnp.argmin(path.scores).astype(jnp.int32) + 2
         assert noise_std is not None
         last, before = path.scores[path.index - 1], path.scores[path.index - 2]
         return (last <= noise_std * y.size**0.5) | (path.index > 4) & (last > 0.995 * before)

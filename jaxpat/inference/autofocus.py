@@ -1,15 +1,22 @@
 """Finding the sound speed from the traces."""
 
+import math
 import warnings
+from typing import Any
 
+import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
 from .. import _checks, _jax
 from ..geometry import Grid, Medium, Sensors, TimeAxis
-from ..operators import BandPass
+from ..operators import BandPass, FreeSpaceOperator
+from ..solvers import FISTA
 from .backprojection import backproject, direct_inputs, faces
+from .reconstruct import reconstruct
+
+_FIT, _FIT_PIXELS = FISTA(40, tolerance=None), 128**2
 
 
 def autofocus(
@@ -20,11 +27,14 @@ def autofocus(
     traces: Float[ArrayLike, "sensor sample"],
     *,
     span: float = 0.08,
+    wave_dim: int | None = None,
 ) -> float:
     """The uniform sound speed, within the fraction `span` of the medium's, that focuses best.
 
     Focus is the sparsity, ‖e‖₂ / ‖e‖₁, of the envelope e of a backprojection of the traces' finer
     detail. An envelope does not depend on the sensors' phase response, which is seldom known.
+    Where a non-negative image then explains 95 % of the traces' energy, the wave model (of this
+    `wave_dim`) is good enough to do better, and the speed that it fits best is returned.
     The grid should hold the whole object, with pixels that resolve its edges.
     """
     from scipy.signal import hilbert
@@ -38,6 +48,7 @@ def autofocus(
         raise ValueError("autofocus needs a 2-D or 3-D grid: in 1-D every speed is in focus.")
     speed = float(np.max(np.asarray(medium.sound_speed)))
     top = min(speed / (2 * max(grid.spacing)), 0.5 / time.dt)
+    given = y
     y = BandPass(top / 8, top / 1.5)(y - jnp.median(y, axis=1, keepdims=True), time)
     if not jnp.any(y):
         raise ValueError("The traces are constant, so there is nothing to focus on.")
@@ -59,8 +70,41 @@ def autofocus(
         )
         return speed * float(coarse[best])
     fine = coarse[best] + np.linspace(-step, step, 11)
-    scores, best = scan(fine)
-    return speed * float(fine[best])
+    sharpest = speed * float(fine[scan(fine)[1]])
+    return _refine(grid, sensors, time, given, sharpest, wave_dim)
+
+
+def _refine(
+    grid: Grid, sensors: Sensors, time: TimeAxis, y: Array, speed: float, wave_dim: int | None
+) -> float:
+    """The speed within 1.5 % whose non-negative fit is closest, unless no fit is close."""
+    from scipy.optimize import minimize_scalar
+
+    coarser = max(1.0, (grid.size / _FIT_PIXELS) ** (1 / grid.ndim))
+    shape = [math.ceil(n / coarser) for n in grid.shape]
+    grid = Grid(shape, np.multiply(grid.spacing, coarser), grid.center)
+    top = min(speed / (2 * max(grid.spacing)), 0.5 / time.dt)
+    band, fastest = BandPass(top / 50, top / 1.5), 1.02 * speed
+    target = band(y, time) / jnp.abs(y).max()
+
+    def misfit(c: float) -> float:
+        options = {"wave_dim": wave_dim, "max_sound_speed": fastest}
+        waves = FreeSpaceOperator(grid, Medium(c), sensors, time, **options).filtered(band)
+        fit = reconstruct(waves, target, _Free(), 0.0, solver=_FIT, nonnegative=True)
+        return float(jnp.sum((waves(fit.image) - target) ** 2) / jnp.sum(target**2))
+
+    if misfit(speed) > 0.05:
+        return speed
+    bounds, options = (0.985 * speed, 1.015 * speed), {"xatol": 3e-4 * speed}
+    search: Any = minimize_scalar(misfit, bounds=bounds, options=options)
+    return float(search.x)
+
+
+class _Free(eqx.Module):
+    """No prior at all."""
+
+    def prox(self, image: Array, weight: Array, grid: Grid) -> Array:
+        return image
 
 
 @_jax.jit

@@ -75,4 +75,4 @@ def _quiet(y: np.ndarray) -> float:
     tenth = len(ordered) // 10
     first, second = np.median(ordered[:tenth]), np.median(ordered[tenth : 2 * tenth])
     level = np.sqrt(np.mean(ordered[:tenth][ordered[:tenth] <= 4 * first]))
-    return float(level) if second < 1.3 * first and level > 1.1 * _white(y) else 0.0
+    return float(level) if second < 1.6 * first and level > 1.1 * _white(y) else 0.0

@@ -159,13 +159,14 @@ def prepare(
     grid = choose_grid(positions, scan.field_of_view, speed * times[-1], pixel, fov, pixels, center)
     check_setting(grid, Medium(speed), scan.sensors, scan.time)
     source = "as given" if scan.sound_speed else "assumed, as the file has none"
+    wave_dim = wave_dim or scan.wave_dim or (3 if grid.ndim > 1 else 1)
     if autofocus:
         plain = prepare(
             scan, fov=fov, pixels=pixels, center=center, band=None, impulse_response=False
         )
         setting = plain.grid, plain.medium, plain.sensors, plain.time
-        speed, source = find_focus(*setting, plain.frame().traces), f"by autofocus from {speed:g}"
-    wave_dim = wave_dim or scan.wave_dim or (3 if grid.ndim > 1 else 1)
+        source = f"by autofocus from {speed:g}"
+        speed = find_focus(*setting, plain.frame().traces, wave_dim=wave_dim)
     size = np.multiply(grid.shape, grid.spacing)
     millimetres = lambda values, joint: joint.join(f"{round(v * 1e3, 3) + 0:g}" for v in values)
     notes += [

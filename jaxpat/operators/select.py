@@ -28,7 +28,8 @@ def forward_operator(
             f"A slice (wave_dim=3) needs a uniform, lossless medium, but {' and '.join(needs)} "
             "needs the stepper: use a 3-D grid, or leave wave_dim out for 2-D waves."
         )
-    plain = not {"pml", "substeps", "scheme"} & options.keys()
+    # In 1-D the second-order scheme saves little, and its layers drift in float32.
+    plain = grid.ndim > 1 and not {"pml", "substeps", "scheme"} & options.keys()
     if plain and second_order_obstacle(medium, options.get("mesh")) is None:
         options["scheme"] = "second-order"
     return KSpaceOperator(grid, medium, sensors, time, **options)

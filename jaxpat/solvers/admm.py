@@ -13,8 +13,7 @@ from .base import AbstractSolver, History, Problem, Solution, check_settings, fi
 from .equation import Equation
 from .loop import iterate
 
-# The coupling, as a share of KᵀK's size, and the over-relaxation.
-_COUPLING, _RELAXATION = 0.1, 1.6
+_RELAXATION = 1.6
 
 
 class _State(NamedTuple):
@@ -44,7 +43,8 @@ class ADMM(AbstractSolver):
     def solve(self, problem: Problem) -> Solution:
         require_method(problem, self, "covariance")
         equation = Equation(problem)
-        coupling = jnp.sqrt(_COUPLING * (0.1 * _COUPLING + equation.alpha))
+        # Near the geometric mean of the curvatures that matter, as KᵀK is of size 1.
+        coupling = jnp.sqrt(0.1 + equation.alpha)
 
         def step(state: _State) -> _State:
             first = cg.begin(state.x, state.descent, equation.covariance(state.descent))

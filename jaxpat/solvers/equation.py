@@ -17,7 +17,7 @@ Shadow = Callable[[Matvec, Array, Array], Array]
 
 
 def _size(x: Array) -> Array:
-    size = jax.lax.stop_gradient(_jax.norm(x))
+    size = _jax.norm(x)
     return jnp.where(size == 0, 1, size)
 
 

@@ -65,16 +65,17 @@ def project(
         v = _jax.divide(smooth, alpha)
         heard = problem.forward(v)
         u = leave_out(heard).ravel() - alpha * rows[j]
-        # Keeping U orthogonal keeps V so too (Simon and Zha).
-        u -= (rows @ u) @ rows
-        beta = jnp.where(_jax.norm(u) > tiny * alpha, _jax.norm(u), 0)
+        # Keeping U orthogonal keeps V so too (Simon and Zha), until the Krylov space is exhausted.
+        # From there on, v or u is rounding error, which shows as a large overlap with U.
+        overlap = rows @ u
+        u -= overlap @ rows
+        beta, overlap = _jax.norm(u), _jax.norm(overlap)
+        sound = overlap < 0.1 * (alpha + beta)
+        beta = jnp.where(sound & (beta > jnp.maximum(2 * overlap, tiny * alpha)), beta, 0)
+        alpha = jnp.where(sound, alpha, 0)
         carry = rows.at[j + 1].set(_jax.divide(u, beta)), _jax.divide(preimage, alpha), beta
-        return carry, (
-            alpha,
-            beta,
-            v if keep_basis else None,
-            None if held is None else heard[held],
-        )
+        kept = v if keep_basis else None, None if held is None else heard[held]
+        return carry, (alpha, beta, *kept)
 
     rows = jnp.pad(_jax.divide(start, size).reshape(1, -1), ((0, steps), (0, 0)))
     first = rows, jnp.zeros(problem.grid.shape, start.dtype), jnp.zeros((), start.dtype)

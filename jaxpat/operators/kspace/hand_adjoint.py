@@ -46,7 +46,7 @@ def _second_order_step(
 ) -> second_order.State:
     change = later.change + later.pressure
     force = s.stride2 * change
-    pressure, psis, zetas = later.pressure + s.domain.multiply(s.laplacian, force), [], []
+    q, psis, zetas = jnp.zeros_like(force), [], []
     for axis, layer in enumerate(s.layers):
         length, width = layer.back.shape
         zeta = later.zeta[axis] + in_layer(force, width, axis)
@@ -54,9 +54,10 @@ def _second_order_step(
         pushed = force + from_layer(curve, length, axis)
         psi = later.psi[axis] + apply_along(layer.back.T, pushed, axis)
         both = jnp.concatenate([layer.take_half * psi, curve], axis)
-        pressure += apply_along(layer.slopes.T, both, axis)
+        q += apply_along(layer.slopes.T, both, axis)
         psis.append(layer.keep_half * psi)
         zetas.append(layer.keep_whole * zeta)
+    pressure = later.pressure + q + s.domain.multiply(s.laplacian, force + s.blur * q)
     return second_order.State(pressure, change, tuple(psis), tuple(zetas))
 
 

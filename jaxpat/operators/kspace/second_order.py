@@ -4,7 +4,7 @@
 
 Inside the grid this is the full scheme with the velocity eliminated. ψ and ζ are the memory terms
 of a convolutional PML. They live in the layers alone, so their derivatives are thin matrix
-products and not FFTs.
+products and not FFTs. They are fed q = p + (c_ref dt)² κ²∇²p / 12, which is κ²p to fourth order.
 """
 
 import math
@@ -57,8 +57,10 @@ def _layer(domain: Domain, axis: int, reference: Array, dt: float) -> Layer:
     dtype, dx = reference.dtype, domain.grid.spacing[axis]
     length, first = domain.shape[axis], domain.grid.shape[axis] - 1
     k = jnp.asarray(2 * np.pi * np.fft.rfftfreq(length, dx), dtype)
-    # With √d in κ, the layers never take away more than κ²∇² gives, even in the corners.
-    gain = k * jnp.sinc(reference * k * (math.sqrt(domain.ndim) * dt / (2 * math.pi)))
+    # The rest of κ, as if the wave ran along the diagonal. So the layers never take away more than
+    # κ²∇² gives, which would be unstable in the corners.
+    z = reference * k * (math.sqrt(domain.ndim) * dt / 2)
+    gain = k * jnp.sinc(z / math.pi) / jnp.sqrt(1 - jnp.sin(z) ** 2 / 3)
     plus = jax.lax.complex(-gain * jnp.sin(k * dx / 2), gain * jnp.cos(k * dx / 2))
     offsets = (jnp.arange(first, length)[:, None] - jnp.arange(length)[None]) % length
     forward = jnp.fft.irfft(plus, length)[offsets]
@@ -79,6 +81,7 @@ class SecondOrder(eqx.Module):
     domain: Domain = eqx.field(static=True)
     laplacian: Array
     stride2: Array  # (c dt)²
+    blur: Array  # (c_ref dt)² / 12
     layers: tuple[Layer, ...]
 
     def __init__(self, domain: Domain, medium: Medium, reference: Array, dt: float) -> None:
@@ -86,6 +89,7 @@ class SecondOrder(eqx.Module):
         self.domain = domain
         self.laplacian = -((k * jnp.sinc(reference * k * (dt / (2 * math.pi)))) ** 2)
         self.stride2 = (domain.extend(jnp.asarray(medium.sound_speed)) * dt) ** 2
+        self.blur = (reference * dt) ** 2 / 12
         axes = range(domain.ndim if domain.shape != domain.grid.shape else 0)
         self.layers = tuple(_layer(domain, axis, reference, dt) for axis in axes)
 
@@ -100,9 +104,10 @@ class SecondOrder(eqx.Module):
     def step(self, state: State) -> State:
         p = state.pressure
         force, psis, zetas = self.domain.multiply(self.laplacian, p), [], []
+        q = p + self.blur * force
         for axis, layer in enumerate(self.layers):
             length, width = layer.back.shape
-            slope, curve = jnp.split(apply_along(layer.slopes, p, axis), 2, axis)
+            slope, curve = jnp.split(apply_along(layer.slopes, q, axis), 2, axis)
             psi = layer.keep_half * state.psi[axis] + layer.take_half * slope
             curve += apply_along(layer.back[-width:], psi, axis)
             zeta = layer.keep_whole * state.zeta[axis] + layer.take_whole * curve

@@ -1,0 +1,1 @@
+"""Speed, memory and accuracy, each as a part of one command."""

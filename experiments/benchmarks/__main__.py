@@ -1,0 +1,36 @@
+"""Run benchmarks and print their tables: `python -m experiments.benchmarks [PART ...]`."""
+
+import argparse
+from pathlib import Path
+
+from .. import record
+from . import alpha, large, measured, rival, scaling, speed
+
+PARTS = {
+    "speed": speed.speed,
+    "jwave": rival.jwave,
+    "gradient": speed.gradient,
+    "scaling": scaling.scaling,
+    "volume": large.volume,
+    "posterior": large.posterior,
+    "alpha": alpha.alpha,
+    "scan": measured.scan,
+}
+
+
+def main():
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("parts", nargs="*", help=f"of {', '.join(PARTS)}; by default the first two")
+    parser.add_argument("--output", type=Path, default=Path(__file__).parent / "results")
+    options = parser.parse_args()
+    if unknown := set(options.parts) - set(PARTS):
+        parser.error(f"there is no part {unknown.pop()!r}: choose from {', '.join(PARTS)}")
+    options.output.mkdir(parents=True, exist_ok=True)
+    for name in options.parts or ["speed", "jwave"]:
+        rows = PARTS[name](options.output)
+        record.write(options.output / f"{name}.json", rows, seed=0)
+        print(f"\n{name}\n\n{record.table(rows)}", flush=True)
+
+
+if __name__ == "__main__":
+    main()

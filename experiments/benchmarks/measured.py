@@ -1,0 +1,62 @@
+"""The default reconstruction of a measured in-vivo scan, against the image stored with it.
+
+The scan is `tests/test_data.hdf5` of BohndiekLab/patato (MIT). It is looked for as
+`scans/invivo_patato.hdf5` in the folder JAXPAT_REFERENCE_DATA, beside its IPASC copy.
+"""
+
+import os
+import subprocess
+import sys
+import tempfile
+from pathlib import Path
+
+import h5py
+import numpy as np
+
+import jaxpat as pat
+
+from ..record import timed
+
+
+def _sharpness(x):
+    return np.hypot(np.diff(x, axis=0).std(), np.diff(x, axis=1).std()) / x.std()
+
+
+def _held_out_error(scan, band):
+    """The relative error in predicting every eighth sensor from the others."""
+    prepared = pat.prepare(scan, pixels=333, fov=25e-3, band=band)
+    frame = prepared.frame()
+    K, kept = prepared.operator(frame), np.arange(len(scan.sensors)) % 8 > 0
+    solver = pat.GolubKahan(50)
+    fit = pat.reconstruct(K.select(kept), frame.traces[kept], prepared.prior, solver=solver)
+    return pat.metrics.relative_error(K(fit.image)[~kept], frame.traces[~kept])
+
+
+def scan(folder):
+    if "JAXPAT_REFERENCE_DATA" not in os.environ:
+        raise SystemExit(__doc__)
+    scans, rows = Path(os.environ["JAXPAT_REFERENCE_DATA"], "scans"), []
+    with h5py.File(scans / "invivo_patato.hdf5") as file:
+        stored = file["recons/Reference Backprojection/0"][0, 0, 0].T
+    for path in sorted(scans.glob("invivo_*.hdf5")):
+        with tempfile.TemporaryDirectory() as scratch:
+            output = Path(scratch, "image.npz")
+            options = "--pixels 333 --fov 25mm -o".split()
+            command = [sys.executable, "-m", "jaxpat", "reconstruct", path, *options, output]
+            seconds = timed(subprocess.check_output, command)[1]
+            image = np.load(output)["image"][0, 0]
+        focused = pat.prepare(
+            pat.load(path, sound_speed=1520), pixels=333, fov=25e-3, autofocus=True
+        )
+        rows.append(
+            {
+                "file": pat.load(path).format,
+                "seconds, two wavelengths": seconds,
+                "correlation": pat.metrics.correlation(image, stored),
+                "sharpness over the stored image's": _sharpness(image) / _sharpness(stored),
+                "held-out error": _held_out_error(pat.load(path), "auto"),
+                "held-out error, 0.1 to 7 MHz": _held_out_error(pat.load(path), (0.1e6, 7e6)),
+                "autofocus from 1520 m/s": focused.medium.sound_speed,
+            }
+        )
+    return rows

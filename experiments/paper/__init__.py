@@ -1,0 +1,1 @@
+"""The study of Kultima, Ramlau, Sahlström and Tarvainen, repeated."""
