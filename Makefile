@@ -1,13 +1,16 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: demo test lint notebooks
+.PHONY: demo test test-slow lint notebooks
 
 demo: .venv/.has-core
 	$(BIN)/jaxpat demo
 
 test: .venv/.has-test
-	$(BIN)/pytest -q -n 2 --dist worksteal
+	$(BIN)/pytest -q -n 2 --dist worksteal -m "not slow"
+
+test-slow: .venv/.has-test
+	$(BIN)/pytest -q -m slow
 
 lint: .venv/.has-test .venv/.has-lint
 	$(BIN)/ruff check .

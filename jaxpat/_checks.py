@@ -8,6 +8,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.core import Tracer
 from jaxtyping import Array, ArrayLike, Float
 
 # Concrete geometry stays in NumPy, in float64; traced geometry is a JAX array.
@@ -16,12 +17,12 @@ Values = np.ndarray | Array
 
 def is_traced(*trees: Any) -> bool:
     """Whether any leaf is being traced by jit, grad or vmap."""
-    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(trees))
+    return any(isinstance(leaf, Tracer) for leaf in jax.tree.leaves(trees))
 
 
 def peek(value: Any) -> np.ndarray | None:
     """The value in NumPy where it is known (also under a bare `grad`), else None."""
-    while isinstance(value, jax.core.Tracer):
+    while isinstance(value, Tracer):
         value = value.to_concrete_value()
     return None if value is None else np.asarray(jax.device_get(value))
 

@@ -2,7 +2,8 @@
 
 import functools
 import math
-from collections.abc import Callable
+import operator
+from collections.abc import Callable, Iterable
 from typing import Any, ParamSpec, TypeVar
 
 import equinox as eqx
@@ -12,6 +13,9 @@ from jaxtyping import Array
 
 P = ParamSpec("P")
 R = TypeVar("R")
+
+
+checkpoint = jax.checkpoint  # pyright: ignore[reportPrivateImportUsage]
 
 
 def jit(fn: Callable[P, R]) -> Callable[P, R]:
@@ -43,6 +47,11 @@ def transpose(fn: Callable[[Any], Any], like: Any) -> Callable[[Any], Any]:
     """The transpose of a linear `fn`, whose argument has the shapes and dtypes of `like`."""
     transposed = jax.linear_transpose(fn, like)
     return lambda cotangent: transposed(cotangent)[0]
+
+
+def total(terms: Iterable[Array]) -> Array:
+    """The sum, without the zero that `sum` starts from, which would not be linear."""
+    return functools.reduce(operator.add, terms)
 
 
 def times(a: Array, b: Array) -> Array:
@@ -81,7 +90,7 @@ def checkpointed_scan(
     `xs` and the stacked outputs lead with two axes, (block, step in the block).
     """
 
-    @functools.partial(jax.checkpoint, prevent_cse=False)  # pyright: ignore[reportPrivateImportUsage]
+    @functools.partial(checkpoint, prevent_cse=False)
     def block(carry: Any, xs: Any) -> tuple[Any, Any]:
         return jax.lax.scan(body, carry, xs, reverse=reverse)
 

@@ -60,9 +60,9 @@ def image(
         ax.plot(grid.axes[0] * 1e3, flat, **style)
     else:
         half = np.array(grid.spacing) / 2
-        edges = (grid.bounds + np.stack([-half, half]))[:, shown] * 1e3
+        (x0, y0), (x1, y1) = (grid.bounds + np.stack([-half, half]))[:, shown] * 1e3
         style = {"cmap": "inferno", "interpolation": "antialiased", **style}
-        drawn = ax.imshow(flat.T, origin="lower", extent=tuple(edges.T.ravel()), **style)
+        drawn = ax.imshow(flat.T, origin="lower", extent=(x0, x1, y0, y1), **style)
         ax.set_ylabel(f"{names[shown[1]]} (mm)")
         if colorbar:
             ax.figure.colorbar(drawn, ax=ax, shrink=0.85)

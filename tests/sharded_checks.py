@@ -4,7 +4,10 @@ import sys
 
 import jax
 import numpy as np
+from helpers import DX, WATER, gaussian, noise, relative, small_problem
 from jax.experimental.multihost_utils import process_allgather
+
+import jaxpat as pat
 
 if len(sys.argv) > 1:
     jax.config.update("jax_num_cpu_devices", 1)
@@ -14,9 +17,7 @@ if len(sys.argv) > 1:
 else:
     jax.config.update("jax_num_cpu_devices", 4)
 
-from helpers import DX, WATER, gaussian, noise, relative, small_problem
-
-import jaxpat as pat
+jax.config.update("jax_disable_most_optimizations", True)
 
 mesh = pat.device_mesh()
 assert mesh.size > 1
@@ -34,19 +35,19 @@ def memory(operator):
     return program.memory_analysis().temp_size_in_bytes
 
 
-# With its layer this grid is 32 nodes across, with or without a mesh.
-cube, time = pat.Grid((19, 20, 11), DX), pat.TimeAxis(20, 1.5e-8)
-bump, bowl = gaussian(cube, (0, 0, 0), 3 * DX), pat.Sensors.hemisphere(5 * DX, 7)
-medium = pat.Medium(1500 + 50 * bump, 1000 + 99 * bump, pat.PowerLaw(1.0, 1.5))
+# With its layer this grid is 16 nodes across, with or without a mesh.
+cube, time = pat.Grid((11, 12, 7), DX), pat.TimeAxis(4, 1.5e-8)
+bump, bowl = gaussian(cube, (0, 0, 0), 3 * DX), pat.Sensors.hemisphere(3 * DX, 7)
+medium = pat.Medium(1500 + 50 * bump, 1000, pat.PowerLaw(1.0, 1.5))
 for build in (
-    lambda mesh: pat.KSpaceOperator(cube, medium, bowl, time, pml=pat.PML(6), mesh=mesh),
+    lambda mesh: pat.KSpaceOperator(cube, medium, bowl, time, pml=pat.PML(2), mesh=mesh),
     lambda mesh: pat.FreeSpaceOperator(cube, WATER, bowl, time, mesh=mesh),
 ):
     same(lambda mesh, build=build: build(mesh)(bump))
-    same(lambda mesh, build=build: build(mesh).adjoint(noise((7, 20))))
-    fit = {"prior": pat.FourierSobolev(1, DX), "alpha": 0.1, "solver": pat.GMRES(2)}
+    same(lambda mesh, build=build: build(mesh).adjoint(noise((7, 4))))
+    fit = {"prior": pat.FourierSobolev(1, DX), "alpha": 0.1, "solver": pat.CG(2)}
     if jax.process_count() == 1:
-        same(lambda mesh, b=build, fit=fit: pat.reconstruct(b(mesh), noise((7, 20)), **fit).image)
+        same(lambda mesh, b=build, fit=fit: pat.reconstruct(b(mesh), noise((7, 4)), **fit).image)
 
 K, _, y = small_problem()
 prior, frames = pat.Matern(0.5, DX), noise((5, *y.shape))
@@ -54,7 +55,10 @@ same(lambda mesh: pat.reconstruct_frames(K, frames, prior, 0.1, mesh=mesh).image
 drawing = {"key": jax.random.key(0), "num_samples": 5, "noise_std": 0.3}
 same(lambda mesh: pat.posterior(K, y, prior, mesh=mesh, **drawing).samples)
 
-big = pat.Grid((64, 64, 64), DX)
-whole, split = (memory(pat.KSpaceOperator(big, WATER, bowl, time, mesh=m)) for m in (None, mesh))
-assert split < 1.6 * whole / mesh.size, (split, whole)
+if jax.process_count() == 1:
+    big = pat.Grid((64, 64, 64), DX)
+    whole, split = (
+        memory(pat.KSpaceOperator(big, WATER, bowl, time, mesh=m)) for m in (None, mesh)
+    )
+    assert split < 1.6 * whole / mesh.size, (split, whole)
 print("same on", mesh.size, "devices")

@@ -9,6 +9,7 @@ from jaxpat.cli.solving import Solving
 
 pytestmark = pytest.mark.usefixtures("float32", "folder")
 SMALL = "--pixels 48 --fov 12mm"
+CLOCK = "--sampling-rate 20MHz --samples 400"
 GRID = pat.Grid((48, 48), 12e-3 / 48)
 
 
@@ -24,9 +25,7 @@ def run(line, *paths):
 
 @pytest.fixture
 def scan():
-    run(
-        f"simulate -o scan.hdf5 {SMALL} --sensors 48 --ring 10mm --sampling-rate 20MHz --samples 400"
-    )
+    run(f"simulate -o scan.hdf5 {SMALL} --sensors 48 --ring 10mm {CLOCK}")
     return pat.load("scan.hdf5")
 
 
@@ -112,7 +111,7 @@ def test_an_interrupted_run_resumes(scan, monkeypatch, folder):
 
 def test_uncertainty_grows_with_depth():
     run("simulate -o line.hdf5 --line 0.4mm --sensors 32 --wave-dim 2 --noise 0.1 " + SMALL)
-    run("reconstruct line.hdf5 -o image.npz --pixels 48 --uncertainty 8")
+    run("reconstruct line.hdf5 -o image.npz --pixels 48 --uncertainty 6 --steps 20")
     std = np.load("image.npz")["std"]
     assert std[:, -10:].mean() > 1.2 * std[:, :10].mean()
 
@@ -162,6 +161,7 @@ def test_the_measured_scan(reference):
         assert sharpness(ours) > sharpness(theirs)
 
 
+@pytest.mark.slow
 def test_autofocus_on_the_measured_scan(reference):
     options = "--pixels 333 --fov 25mm --sound-speed 1520 --autofocus --method das"
     run(f"reconstruct -o image.npz {options}", reference("scans/invivo_ipasc.hdf5"))

@@ -174,7 +174,9 @@ def test_through_reconstruct(solver):
     check_derivative(fn, [0.01, 1.0, 1.0, 0.1, 1.0], 1e-6, 1e-4)
 
 
-@pytest.mark.parametrize("kind", [pat.FreeSpaceOperator, pat.KSpaceOperator])
+@pytest.mark.parametrize(
+    "kind", [pat.FreeSpaceOperator, pytest.param(pat.KSpaceOperator, marks=pytest.mark.slow)]
+)
 def test_through_reconstruct_and_the_waves(kind):
     def fn(speed):
         setting = GRID, pat.Medium(speed), pat.Sensors(LINE["positions"]), pat.TimeAxis(30, 2e-8)

@@ -155,7 +155,7 @@ def test_barzilai_borwein_finds_a_parabolas_minimum_in_two_steps():
     [
         (PRIOR, ALPHA, {}),
         (PRIOR, ALPHA, {"solver": pat.GMRES(10)}),
-        (pat.Matern(0.5, DX, 1e-6), 1e-14, {"solver": pat.CG(10)}),
+        (pat.Matern(0.5, DX, 1e-6), 1e-14, {"solver": pat.CG(60)}),
         (PRIOR, ALPHA, {"nonnegative": True}),
         (PRIOR, None, {}),
         (TV, None, {}),
@@ -220,17 +220,28 @@ def test_bad_input_is_named(arguments, options, words):
         pat.reconstruct(K, *arguments, **options)
 
 
-@pytest.mark.parametrize(("side", "sobolev", "tv"), [("one", 0.60, 0.32), ("two", 0.30, 0.125)])
-def test_the_papers_reconstruction_from_kwaves_data(reference, float32, side, sobolev, tv):
+@pytest.mark.parametrize(
+    ("side", "prior", "limit"),
+    [
+        ("one", "wavelet", 0.60),
+        ("two", "wavelet", 0.30),
+        pytest.param("one", "tv", 0.32, marks=pytest.mark.slow),
+        pytest.param("two", "tv", 0.125, marks=pytest.mark.slow),
+    ],
+)
+def test_the_papers_reconstruction_from_kwaves_data(reference, float32, side, prior, limit):
     data = np.load(reference("kwave/paper_shapes.npz"))
     grid, time = pat.Grid((512, 512), 50e-3 / 512), pat.TimeAxis(2508, 19.53e-9)
     noisy = pat.add_noise(data[f"{side}_sided_traces"], 0.05, jax.random.key(0))
     y = pat.metrics.resample_traces(noisy, pat.TimeAxis(4809, 1e-8), time)
     operator = pat.forward_operator(grid, WATER, pat.Sensors(data[f"{side}_sided_positions"]), time)
 
-    def error(*arguments, **options):
-        image = pat.reconstruct(operator, y, *arguments, **options).image
-        return pat.metrics.relative_error(image, data["p0"], grid, pat.Grid((1000, 1000), 5e-5))
-
-    assert error(pat.WaveletSobolev(1.5, 0.4e-3), 1e-5, solver=pat.GMRES(steps=15)) <= sobolev
-    assert error(TV, 5e-3, nonnegative=True) <= tv
+    if prior == "tv":
+        image = pat.reconstruct(operator, y, TV, 5e-3, nonnegative=True).image
+    else:
+        image = pat.reconstruct(
+            operator, y, pat.WaveletSobolev(1.5, 0.4e-3), 1e-5, solver=pat.GMRES(15)
+        ).image
+    assert (
+        pat.metrics.relative_error(image, data["p0"], grid, pat.Grid((1000, 1000), 5e-5)) <= limit
+    )

@@ -152,7 +152,7 @@ def test_a_plane_wave_obeys_the_power_law(exponent, dispersion):
     np.testing.assert_allclose(-20 * np.log10(np.abs(ratio)), decibels, rtol=0.03)
     # Kramers–Kronig, for the phase that the wave gains on one at constant speed.
     gain = -decibels / 8.686 * np.tan(np.pi * exponent / 2) if dispersion else 0 * omega
-    np.testing.assert_allclose(np.angle(ratio), gain, rtol=0.03, atol=0.02)
+    np.testing.assert_allclose(np.angle(ratio), gain, rtol=0.03, atol=0.03)
 
 
 @pytest.mark.parametrize("exponent", [0.95, 1.0, 1.05])

@@ -13,6 +13,7 @@ PARTS = {
     "scaling": scaling.scaling,
     "volume": large.volume,
     "posterior": large.posterior,
+    "devices": large.devices,
     "alpha": alpha.alpha,
     "scan": measured.scan,
 }

@@ -1,6 +1,6 @@
 """Each rule's error, over the least error in a sweep of α with converged solves.
 
-The data are the paper's at a quarter of its size: from a finer grid, with interpolated noise.
+The data are the paper's scaled to 96² pixels: from a finer grid, with interpolated noise.
 """
 
 import itertools
@@ -11,7 +11,7 @@ import jaxpat as pat
 
 from ..paper.setting import LAYOUTS, Setting
 
-SETTING = Setting(scale=0.25)
+SETTING = Setting(scale=96 / 512)
 SOBOLEV, TV = pat.FourierSobolev(1.5, 1e-3), pat.TotalVariation()
 
 

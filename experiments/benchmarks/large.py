@@ -1,7 +1,10 @@
 """Whole jobs: a volume under a planar array, and posterior draws at the paper's size."""
 
+import json
 import resource
+import subprocess
 import sys
+from pathlib import Path
 
 import jax
 
@@ -56,3 +59,9 @@ def posterior(folder):
             "std, farthest fifth": found.std[-102:].mean(),
         }
     ]
+
+
+def devices(folder):
+    """The stepper's memory on each device for a 256³ grid, by the compiler's own account."""
+    script = Path(__file__).with_name("devices_run.py")
+    return json.loads(subprocess.check_output([sys.executable, script]))

@@ -2,6 +2,7 @@
 
 import time
 from pathlib import Path
+from typing import Any
 
 import jax
 
@@ -35,7 +36,7 @@ def demo(*, output: Output = Path("demo.png"), pixels: int = 512) -> None:
     truth, prior = phantoms.shapes(fine), WaveletSobolev(s=1.5, length_scale=0.4e-3)
 
     figure = Figure(figsize=(12, 4), layout="constrained")
-    axes, colours = figure.subplots(1, 3), {"vmin": 0, "vmax": 1}
+    axes, colours = figure.subplots(1, 3), dict[str, Any](vmin=0, vmax=1)
     plot.image(truth, fine, ax=axes[0], title="phantom", colorbar=False, **colours)
     layouts = {"one side": ["left"], "two sides": ["left", "bottom"]}
     with progress() as bar:

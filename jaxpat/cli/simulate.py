@@ -89,7 +89,7 @@ def simulate(
     dt = 1 / float(positive(io.quantity(sampling_rate, "Hz", "--sampling-rate"), "--sampling-rate"))
     if samples is None:
         farthest = distances(grid, np.asarray(layout.positions))[1].max()
-        samples = math.ceil(1.1 * farthest / (medium.sound_speed * dt)) + 1
+        samples = math.ceil(float(1.1 * farthest / (medium.sound_speed * dt))) + 1
     time = TimeAxis(samples, dt)
     need = 32 * samples * (len(layout) + max(grid.shape))
     io.require_memory(need, f"A scan of {samples} samples", "ask for fewer --samples or --sensors")

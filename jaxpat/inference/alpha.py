@@ -113,7 +113,7 @@ class _Path(NamedTuple):
     state: fista.State
     alpha: Array
     scores: Array
-    index: Array
+    taken: Array
 
 
 def for_prox(problem: Problem, rule: str, noise_std: Array | None) -> Choice:
@@ -136,14 +136,14 @@ def for_prox(problem: Problem, rule: str, noise_std: Array | None) -> Choice:
         state = jax.lax.fori_loop(0, _PATH_STEPS, step, path.state)
         misfit = problem.forward(state.x) - y
         score = _jax.norm(misfit * (1 - mask) if rule == "holdout" else misfit)
-        return _Path(state, alpha, path.scores.at[path.index].set(score), path.index + 1)
+        return _Path(state, alpha, path.scores.at[path.taken].set(score), path.taken + 1)
 
     def done(path: _Path) -> Array:
         if rule == "holdout":
-            return path.index > jnp.argmin(path.scores).astype(jnp.int32) + 2
+            return path.taken > jnp.argmin(path.scores).astype(jnp.int32) + 2
         assert noise_std is not None
-        last, before = path.scores[path.index - 1], path.scores[path.index - 2]
-        return (last <= noise_std * y.size**0.5) | (path.index > 4) & (last > 0.995 * before)
+        last, before = path.scores[path.taken - 1], path.scores[path.taken - 2]
+        return (last <= noise_std * y.size**0.5) | (path.taken > 4) & (last > 0.995 * before)
 
     scores = jnp.full(_PATH_LENGTH, jnp.inf, y.dtype)
     first = _Path(fista.begin(trained), top * _PATH_RATIO, scores, jnp.int32(0))

@@ -11,7 +11,7 @@ from .. import _checks, _jax
 from ..geometry import Grid, Medium, Sensors, TimeAxis
 from ..geometry.grid import along
 from ..operators.base import as_traces
-from ..operators.setting import beyond_free_space, check_setting, uniform_value
+from ..operators.setting import beyond_free_space, check_setting, uniform_value, wave_dimension
 
 
 def direct_inputs(
@@ -62,8 +62,7 @@ def universal_backprojection(
     `normals` they are taken to face across their line or plane, or else the grid's centre.
     """
     y, travel = direct_inputs(grid, medium, sensors, time, traces)
-    allowed = (2, 3) if grid.ndim == 2 else (grid.ndim,)
-    wave_dim = _checks.choice(wave_dim or grid.ndim, f"On a {grid.ndim}-D grid, wave_dim", allowed)
+    wave_dim = wave_dimension(grid, wave_dim)
     normals = jnp.asarray(faces(grid, sensors), y.dtype) if grid.ndim > 1 else None
     positions = jnp.asarray(sensors.positions, y.dtype)
     return backproject(grid, _filtered(y, travel, wave_dim), travel, positions, normals)
@@ -84,7 +83,8 @@ def faces(grid: Grid, sensors: Sensors) -> np.ndarray:
             normals = np.broadcast_to(directions[:, 0], positions.shape)
         normals = normals / np.maximum(np.linalg.norm(normals, axis=1, keepdims=True), 1e-30)
     neighbours = min(2 * (grid.ndim - 1), len(positions) - 1)
-    gaps = np.asarray(KDTree(positions).query(positions, list(range(2, neighbours + 2)) or [1])[0])
+    ranks: Any = list(range(2, neighbours + 2)) or [1]
+    gaps = np.asarray(KDTree(positions).query(positions, ranks)[0])
     share = gaps.mean(axis=1) ** (grid.ndim - 1)
     typical = np.median(share)
     return np.asarray(normals) * (np.clip(share / typical, 0.1, 3)[:, None] if typical else 1)
@@ -115,7 +115,7 @@ def backproject(
     axes = [along(jnp.asarray(x, y.dtype), a, grid.ndim) for a, x in enumerate(grid.axes)]
     nearest = min(grid.spacing) / 2
 
-    def add(sums: tuple[Array, Array], sensor: tuple[Array, ...]) -> tuple[tuple, None]:
+    def add(sums: tuple[Array, Array], sensor: Any) -> tuple[tuple, None]:
         trace, position, face = sensor
         offsets = [x - position[a] for a, x in enumerate(axes)] + list(-position[grid.ndim :])
         distance = _jax.root(jnp.asarray(sum(d**2 for d in offsets)))

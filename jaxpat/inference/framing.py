@@ -84,7 +84,7 @@ def choose_grid(
         middle = _per_axis(_checks.finite(center, "center"), ndim, "center")
     else:
         assert box is not None
-        middle = box.mean(axis=0)
+        middle = box.mean(axis=0).round(12)
         if facing is not None:
             middle[facing] = box[0, facing] + size[facing] / 2
     if pixels is None:

@@ -74,7 +74,7 @@ def make_model(
     noise_std: Any,
     noise_correlation: Any,
 ) -> Model:
-    if not (callable(operator) and hasattr(operator, "adjoint") and hasattr(operator, "grid")):
+    if not all(hasattr(operator, name) for name in ("__call__", "adjoint", "grid")):
         raise TypeError(
             f"The operator, a {type(operator).__name__}, needs a .grid, a call and an .adjoint: "
             "subclass AbstractOperator, or compose one with K.then(...) and K.after(...)."

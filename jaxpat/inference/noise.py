@@ -75,4 +75,7 @@ def _quiet(y: np.ndarray) -> float:
     tenth = len(ordered) // 10
     first, second = np.median(ordered[:tenth]), np.median(ordered[tenth : 2 * tenth])
     level = np.sqrt(np.mean(ordered[:tenth][ordered[:tenth] <= 4 * first]))
-    return float(level) if second < 1.6 * first and level > 1.1 * _white(y) else 0.0
+    # A spectrum that is flat over its top half is white, and a little more power is then signal.
+    white = _white(y)
+    margin = 3.0 if _white(y[:, ::2]) < 1.15 * white else 1.1
+    return float(level) if second < 1.6 * first and level > margin * white else 0.0

@@ -15,7 +15,7 @@ from .. import _checks, _jax
 from ..geometry import Grid, Medium, Sensors, TimeAxis
 from ..operators import AbstractOperator, BandPass, FreeSpaceOperator, ImpulseResponse
 from ..operators.base import with_map
-from ..operators.setting import check_setting, distances
+from ..operators.setting import check_setting, distances, wave_dimension
 from ..priors import FourierSobolev
 from . import channels
 from .autofocus import autofocus as find_focus
@@ -159,7 +159,7 @@ def prepare(
     grid = choose_grid(positions, scan.field_of_view, speed * times[-1], pixel, fov, pixels, center)
     check_setting(grid, Medium(speed), scan.sensors, scan.time)
     source = "as given" if scan.sound_speed else "assumed, as the file has none"
-    wave_dim = wave_dim or scan.wave_dim or (3 if grid.ndim > 1 else 1)
+    wave_dim = wave_dimension(grid, wave_dim or scan.wave_dim or (3 if grid.ndim > 1 else 1))
     if autofocus:
         plain = prepare(
             scan, fov=fov, pixels=pixels, center=center, band=None, impulse_response=False
@@ -211,9 +211,9 @@ def prepare(
     notes.append(f"Bad channels: {'left out' if check_channels else 'not looked for'}.")
 
     time = TimeAxis(len(times[kept]), scan.time.dt, times[kept][0])
-    masks = (jnp.asarray(x[:, kept], jnp.float32) for x in (valid, window))
+    valid, window = (jnp.asarray(x[:, kept], jnp.float32) for x in (valid, window))
     filter_ = None if band is None else BandPass(*band)
-    cleaning = _Cleaning(_checks.to_device(time), *masks, filter_, remove_offset)
+    cleaning = _Cleaning(_checks.to_device(time), valid, window, filter_, remove_offset)
     # Tissue has structure at every scale, so the prior is a rough one: s above 1 blurs vessels.
     prior = FourierSobolev(0.85, math.prod(size) ** (1 / grid.ndim) / 16)
     parts = grid, Medium(speed), scan.sensors, time, prior, wave_dim, tuple(notes)

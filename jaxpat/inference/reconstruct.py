@@ -46,7 +46,8 @@ def reconstruct(
         noise_correlation: the noise's correlation in time at lags 0, 1, 2, …; zero after the last.
     """
     noise = noise_mean, noise_std, noise_correlation
-    return solve(*_checked(operator, traces, prior, alpha, solver, nonnegative, prior_mean, *noise))
+    task = _checked(operator, traces, prior, alpha, solver, nonnegative, prior_mean, *noise)
+    return _finite(solve(*task))
 
 
 def reconstruct_frames(
@@ -67,9 +68,17 @@ def reconstruct_frames(
     if len(shape) < 2 or not shape[0]:
         raise ValueError(f"The traces have shape {shape}, but must be (frame, sensor, sample).")
     frames = _checks.field(traces, shape, "The traces array", "its shape")
-    return _solve_frames(
-        _checked(operator, frames[0], prior, alpha, **options), frames, _mesh.flatten(mesh)
-    )
+    task = _checked(operator, frames[0], prior, alpha, **options)
+    return _finite(_solve_frames(task, frames, _mesh.flatten(mesh)))
+
+
+def _finite(solution: Solution) -> Solution:
+    if _checks.count_not_finite(solution.image):
+        raise ValueError(
+            "The solve diverged to NaN or infinity: lower the optimiser's learning rate, or check "
+            "that your own operator passes adjoint_test and your own prior gives finite values."
+        )
+    return solution
 
 
 @_jax.jit
@@ -122,7 +131,7 @@ def _alpha(alpha: Any, prior: Any, kind: str, model: Model) -> Array | str:
     if alpha is not None and not isinstance(alpha, str):
         # A traced α goes unchecked, to keep host callbacks out of the compiled solve.
         if _checks.peek(alpha) is None:
-            return _checks.scalar(jnp.asarray(alpha), "alpha").astype(model.traces.dtype)
+            return jnp.asarray(_checks.scalar(jnp.asarray(alpha), "alpha"), model.traces.dtype)
         value = _checks.scalar(_checks.positive(alpha, "alpha", or_zero=True), "alpha")
         return _checks.to_device(value.astype(model.traces.dtype))
     gaussian, enough = kind == "covariance", len(model.traces) >= rules.FEWEST_FOR_HOLDOUT

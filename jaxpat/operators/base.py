@@ -43,7 +43,7 @@ class AbstractOperator(eqx.Module):
     def then(self, linear_map: LinearMap | ArrayLike) -> "AbstractOperator":
         """This operator followed by a linear function of the traces, or by a mask."""
         after = _as_map(linear_map, self.data_shape)
-        return _Composed(self, self.grid, None, after, output_shape(after, self.data_shape))
+        return _Composed(self.grid, self, None, after, output_shape(after, self.data_shape))
 
     def after(
         self, linear_map: LinearMap | ArrayLike, grid: Grid | None = None
@@ -59,7 +59,7 @@ class AbstractOperator(eqx.Module):
                 f"The map gives shape {shape}, but the operator takes {self.grid.shape}: "
                 "if it starts from another grid, pass that as grid=."
             )
-        return _Composed(self, grid, before, None, self.data_shape)
+        return _Composed(grid, self, before, None, self.data_shape)
 
     def select(self, sensors: Any) -> "AbstractOperator":
         """Only the rows that a slice, a mask or an array of indices picks."""
@@ -67,7 +67,7 @@ class AbstractOperator(eqx.Module):
         if not rows.size:
             raise ValueError("The selection is empty: keep at least one sensor.")
         shape = (rows.size, *self.data_shape[1:])
-        return _Composed(self, self.grid, None, _Rows(_checks.to_device(rows)), shape)
+        return _Composed(self.grid, self, None, _Rows(_checks.to_device(rows)), shape)
 
     def filtered(self, *responses: AbstractResponse) -> "AbstractOperator":
         """This operator as heard through the sensors' frequency or impulse responses."""
@@ -85,7 +85,7 @@ class AbstractOperator(eqx.Module):
 
 def with_map(operator: AbstractOperator, linear_map: LinearMap) -> AbstractOperator:
     """`then` without its checks, for a map that is known to be linear and to keep the shape."""
-    return _Composed(operator, operator.grid, None, linear_map, operator.data_shape)
+    return _Composed(operator.grid, operator, None, linear_map, operator.data_shape)
 
 
 def as_traces(traces: ArrayLike, shape: tuple[int, ...]) -> Array:
@@ -154,8 +154,8 @@ def _as_map(given: Any, shape: tuple[int, ...]) -> LinearMap:
 
 @final
 class _Composed(AbstractOperator):
-    inner: AbstractOperator
     grid: Grid
+    inner: AbstractOperator
     first: LinearMap | None
     last: LinearMap | None
     shape: tuple[int, ...] = eqx.field(static=True)

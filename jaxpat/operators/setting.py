@@ -32,6 +32,12 @@ def check_setting(
     _check_arrival(grid, medium, sensors, time)
 
 
+def wave_dimension(grid: Grid, wave_dim: int | None) -> int:
+    allowed = (2, 3) if grid.ndim == 2 else (grid.ndim,)
+    name = f"On a {grid.ndim}-D grid, wave_dim"
+    return _checks.choice(grid.ndim if wave_dim is None else wave_dim, name, allowed)
+
+
 def distances(grid: Grid, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """From each point (n, d) to the nearest and to the farthest part of the grid."""
     low, high = np.pad(grid.bounds, ((0, 0), (0, points.shape[1] - grid.ndim)))

@@ -26,7 +26,7 @@ def _differences(x: Array) -> list[Array]:
 
 
 def _square(parts: list[Array]) -> Array:
-    return sum((part**2 for part in parts[1:]), parts[0] ** 2)
+    return _jax.total(part**2 for part in parts)
 
 
 @final

@@ -19,7 +19,7 @@ def _arnoldi(apply: Callable[[Stack], Stack], start: Stack, steps: int) -> tuple
     """The basis (step + 1, row, pixel) and the Hessenberg matrix."""
     tiny = 10 * jnp.finfo(start.dtype).eps
 
-    @jax.checkpoint  # pyright: ignore[reportPrivateImportUsage]
+    @_jax.checkpoint
     def step(basis: Array, j: Array) -> tuple[Array, Array]:
         w, vectors = apply(basis[j].reshape(start.shape)).reshape(len(start), -1), basis[:, 0]
         h = vectors @ w[0]

@@ -93,8 +93,8 @@ def finish(
     history: History | None = None,
 ) -> Solution:
     converged = residual <= (CONVERGED if tolerance is None else tolerance)
-    counts = (jnp.asarray(n, jnp.int32) for n in (evaluations, steps))
-    return Solution(image, problem.alpha, residual, converged, *counts, history)
+    evaluations, steps = (jnp.asarray(n, jnp.int32) for n in (evaluations, steps))
+    return Solution(image, problem.alpha, residual, converged, evaluations, steps, history)
 
 
 def require_method(problem: Problem, solver: AbstractSolver, method: str) -> None:

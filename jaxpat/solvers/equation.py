@@ -105,7 +105,7 @@ def _graft(system: tuple[Matvec, Array], x: Array, *, shadow: Shadow) -> Array:
 @_graft.def_jvp
 def _graft_jvp(primals: tuple, tangents: tuple, *, shadow: Shadow) -> tuple[Array, Array]:
     system, x = primals
-    tangent = eqx.filter_jvp(lambda s: shadow(*s, x), (system,), tangents[:1])[1]
+    tangent = eqx.filter_jvp(lambda s: shadow(s[0], s[1], x), (system,), tangents[:1])[1]
     return _graft(system, x, shadow=shadow), jnp.zeros_like(x) if tangent is None else tangent
 
 

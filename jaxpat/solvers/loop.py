@@ -31,14 +31,14 @@ def iterate(
         going = active(carry)
         return jax.tree.map(keep, (step(carry[0]), carry[1] + 1), carry)
 
-    @jax.checkpoint  # pyright: ignore[reportPrivateImportUsage]
+    @_jax.checkpoint
     def body(carry: tuple[State, Array], _: None) -> tuple[tuple[State, Array], Any]:
         carry = jax.lax.cond(eqxi.unvmap_any(active(carry)), advance, lambda same: same, carry)
         return carry, record(carry[0])
 
     outer, inner = _jax.blocks(steps)
 
-    @jax.checkpoint  # pyright: ignore[reportPrivateImportUsage]
+    @_jax.checkpoint
     def block(carry: tuple[State, Array], _: None) -> tuple[tuple[State, Array], Any]:
         run = lambda carry: jax.lax.scan(body, carry, None, length=inner)
         repeat = lambda x: jnp.broadcast_to(x, (inner, *x.shape))

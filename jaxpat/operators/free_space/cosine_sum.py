@@ -58,7 +58,7 @@ class CosineSum(eqx.Module):
     def __call__(self, bins: Float[Array, "point bin"]) -> Float[Array, "point sample"]:
         even = self._even(bins)
         near = lambda j: even.at[self.cells + j].get(mode="clip") * self.taps[:, j, None]
-        return sum(map(near, range(1, self.kernel.width)), near(0)).T
+        return _jax.total(map(near, range(self.kernel.width))).T
 
     def adjoint(self, traces: Float[Array, "point sample"]) -> Float[Array, "point bin"]:
         empty = jnp.zeros((self.kernel.lead + self.shift.shape[1], len(traces)), traces.dtype)

@@ -7,6 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
+from ... import _jax
 from .kernel import OVERSAMPLING, Kernel
 
 # Lengths are in pixels here, so the band limit is π.
@@ -73,7 +74,7 @@ def green_table(
     row = jnp.abs(jnp.arange(rows.start - margin, rows.stop + margin)).astype(jnp.uint32)[:, None]
     distance = row.astype(dtype) * ROW_SPACING
 
-    @jax.checkpoint  # pyright: ignore[reportPrivateImportUsage]
+    @_jax.checkpoint
     def panel(table: Array, columns: tuple[Array, ...]) -> tuple[Array, None]:
         k, gain, whole, rest = (column[None] for column in columns)
         turn = ((row * whole) & 0xFFFF).astype(dtype) + row.astype(dtype) * rest

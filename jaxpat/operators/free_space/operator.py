@@ -11,7 +11,7 @@ from jaxtyping import Array, Float, Int
 from ... import _checks, _jax, _mesh
 from ...geometry import Grid, Medium, Sensors, TimeAxis
 from ...geometry.sensors import face_points
-from ..setting import beyond_free_space, check_setting, distances, uniform_value
+from ..setting import beyond_free_space, check_setting, distances, uniform_value, wave_dimension
 from ..wave import AbstractWaveOperator, after_pulse, onto_faces, over_faces, start_bound
 from .lines import Line, find_lines
 from .planar import Planar
@@ -72,9 +72,7 @@ class FreeSpaceOperator(AbstractWaveOperator):
         mesh: Mesh | None = None,
     ) -> None:
         check_setting(grid, medium, sensors, time, wave_dim)
-        allowed = (2, 3) if grid.ndim == 2 else (grid.ndim,)
-        name = f"On a {grid.ndim}-D grid, wave_dim"
-        self.wave_dim = _checks.choice(grid.ndim if wave_dim is None else wave_dim, name, allowed)
+        self.wave_dim = wave_dimension(grid, wave_dim)
         _checks.choice(method, "method", ("auto", "planar", "radial"))
         if extra := beyond_free_space(medium):
             raise ValueError(
@@ -212,5 +210,4 @@ def _adjoint(parts: Any, members: Any, face: Array, heard: Array, traces: Array)
     parts, face, heard = _jax.cast((parts, face, heard), traces.dtype)
     values = onto_faces(traces * heard[None], face)
     pieces = [values] if members is None else [values[rows] for rows in members]
-    first, *rest = (part.adjoint(piece) for part, piece in zip(parts, pieces, strict=True))
-    return sum(rest, first)
+    return _jax.total(part.adjoint(piece) for part, piece in zip(parts, pieces, strict=True))

@@ -140,7 +140,7 @@ class Planar(eqx.Module):
     cutoff: Float[Array, ""] | None
 
     def __call__(self, image: Float[Array, "*grid"]) -> Float[Array, "point sample"]:
-        @jax.checkpoint  # pyright: ignore[reportPrivateImportUsage]
+        @_jax.checkpoint
         def block(total: Array, xs: tuple[Array, Array, Array]) -> tuple[Array, None]:
             spectrum, waves, squares = xs
             bins = self._spread(self._along_b(spectrum), squares)
@@ -157,7 +157,7 @@ class Planar(eqx.Module):
         total = lattice.at[self.rows].add(bins).reshape(len(self.along_a), -1)
         nb = in_plane_order(plan.grid.shape, plan.normal, 1)[1]
 
-        @jax.checkpoint  # pyright: ignore[reportPrivateImportUsage]
+        @_jax.checkpoint
         def block(xs: tuple[Array, Array]) -> Array:
             waves, squares = xs
             like = jax.ShapeDtypeStruct((2, plan.counts[2], nb, len(squares)), traces.dtype)
@@ -222,7 +222,7 @@ class Planar(eqx.Module):
         starts = jnp.arange(0, bins.size, bins[0].size, dtype=index.dtype).reshape(-1, 1, 1, 1)
         flat, kernel, index = bins.reshape(-1), self.plan.kernel, index[None] + starts
         near = lambda j: flat.at[index + j].get(**IN_BOUNDS) * (gain * kernel.weights(f, j))[None]
-        return sum(map(near, range(1, kernel.width)), near(0))
+        return _jax.total(map(near, range(kernel.width)))
 
     def _to_sensors(self, bins: Array, waves: Float[Array, "a 2 ka"]) -> Float[Array, "a b*bin"]:
         if self.plan.grid.ndim == 3:

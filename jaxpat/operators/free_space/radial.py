@@ -140,8 +140,7 @@ class Radial(eqx.Module):
         """
 
         def total(parts: list[Array]) -> Array:
-            first, *rest = (along(part[i], axis, len(parts)) for axis, part in enumerate(parts))
-            return sum(rest, first)
+            return _jax.total(along(part[i], axis, len(parts)) for axis, part in enumerate(parts))
 
         # Measured from the centre's distance, so that a far sensor loses no digits.
         distance = jnp.sqrt(total(group.squares))
@@ -171,11 +170,11 @@ class Radial(eqx.Module):
                 term = term * f * f
             return jnp.asarray(total)
 
-        @jax.checkpoint  # pyright: ignore[reportPrivateImportUsage]
+        @_jax.checkpoint
         def profiles(group: _Offsets) -> Array:
             near = jnp.stack([taps(group, i) for i in range(_SCATTERS)])
             shifted = lambda j: jnp.pad(near[..., j], ((0, 0), (j, width - 1 - j)))
-            return sum(map(shifted, range(1, width)), shifted(0))
+            return _jax.total(map(shifted, range(width)))
 
         rows = jax.lax.map(profiles, self._geometry(_SCATTERS))
         return rows.reshape(-1, len(self.table))[: len(self.points)] @ self.table
@@ -183,7 +182,7 @@ class Radial(eqx.Module):
     def _adjoint(self, traces: Array) -> Array:
         cells, width = self.plan.cells, self.plan.kernel.width
 
-        @jax.checkpoint  # pyright: ignore[reportPrivateImportUsage]
+        @_jax.checkpoint
         def spread(group: _Offsets, profiles: Array) -> Array:
             near = jnp.stack([profiles[:, j : j + cells] for j in range(width)], axis=-1)
             pairs = [(near @ w.T).reshape(_GATHERS, -1, 2) for w in self._weights()]

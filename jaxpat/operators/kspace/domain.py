@@ -108,7 +108,7 @@ class Domain:
             along(jnp.asarray(self.wavenumbers(a) ** 2, dtype), a, self.ndim)
             for a in range(self.ndim)
         ]
-        return _mesh.place(jnp.sqrt(sum(squares[1:], squares[0])), self.mesh, _COLUMNS)
+        return _mesh.place(jnp.sqrt(_jax.total(squares)), self.mesh, _COLUMNS)
 
     def derivative(self, axis: int, sign: int, dtype: Any) -> Array:
         """The multiplier i k exp(± i k dx/2), which differentiates and moves half a node."""

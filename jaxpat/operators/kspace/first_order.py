@@ -7,7 +7,7 @@ where the medium is uniform at c_ref.
 """
 
 import math
-from typing import Any, NamedTuple, final
+from typing import NamedTuple, final
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -41,11 +41,6 @@ def power_law(law: PowerLaw, coefficient: Array, speed: Array, k: Array, unit: f
     power = lambda e: jnp.where(k == 0, 0, jnp.where(k == 0, 1, k / unit) ** e)
     eta = 2 * nepers / unit * jnp.tan(jnp.pi * y / 2) if law.dispersion else None
     return Loss(-2 * nepers / (speed * unit**2), power(y - 2), eta, power(y - 1))
-
-
-def total(fields: Any) -> Array:
-    first, *rest = fields
-    return sum(rest, first)
 
 
 @final
@@ -97,7 +92,7 @@ class FirstOrder(eqx.Module):
     def divergence(self, fields: list[Array]) -> Array:
         """Σ_j D⁻_j of field j."""
         parts = (self._symbol(a, -1) * self.domain.fft(f) for a, f in enumerate(fields))
-        return self.domain.ifft(total(parts))
+        return self.domain.ifft(_jax.total(parts))
 
     def start(self, p0: Array) -> State:
         slopes = zip(self.buoyancy, self.gradient(p0), strict=True)
@@ -111,9 +106,9 @@ class FirstOrder(eqx.Module):
             velocity.append(S * (S * state.velocity[a] - self.dt * self.buoyancy[a] * slope))
             stretch.append(self.density * self.derivative(velocity[a], a, -1))
             density.append(P * (P * state.density[a] - self.dt * stretch[a]))
-        rho = total(density)
+        rho = _jax.total(density)
         if (loss := self.loss) is not None:
-            extra = loss.tau * self.domain.multiply(loss.tau_gain, total(stretch))
+            extra = loss.tau * self.domain.multiply(loss.tau_gain, _jax.total(stretch))
             if loss.eta is not None:
                 extra -= loss.eta * self.domain.multiply(loss.eta_gain, rho)
             rho += extra

@@ -37,7 +37,7 @@ def _first_order_step(s: first_order.FirstOrder, later: first_order.State) -> fi
 
 def _first_order_start(s: first_order.FirstOrder, state: first_order.State) -> Array:
     slopes = [(s.dt / 2) * b * u for b, u in zip(s.buoyancy, state.velocity, strict=True)]
-    density = first_order.total(state.density) / (len(slopes) * s.speed2)
+    density = _jax.total(state.density) / (len(slopes) * s.speed2)
     return state.pressure + density - s.divergence(slopes)
 
 

@@ -49,7 +49,6 @@ class KSpaceOperator(AbstractWaveOperator):
     sensors: Sensors
     time: TimeAxis
     _plan: run.Plan = eqx.field(static=True)
-    _medium: Medium
     _reference: Float[Array, ""]
     _places: Float[Array, "point dim"]
     _face: Float[Array, " point"]
@@ -89,16 +88,14 @@ class KSpaceOperator(AbstractWaveOperator):
         points, face = face_points(sensors, min(grid.spacing), grid.ndim)
 
         self.grid, self._plan = grid, run.Plan(domain, scheme, steps, blocks)
-        given = (medium, sensors, time, _simplified(medium), _places(grid, points), face)
-        self.medium, self.sensors, self.time, self._medium, self._places, self._face = (
-            _checks.to_device(given)
-        )
+        given = (_simplified(medium), sensors, time, _places(grid, points), face)
+        self.medium, self.sensors, self.time, self._places, self._face = _checks.to_device(given)
         reference = _checks.to_device(reference)
         if limit or scheme == "second-order":
             reference = _guard(
                 reference, fastest * (dt / min(grid.spacing)) / _CFL_LIMIT, steps, dt
             )
-        ratio = stiffness(domain, self._medium, reference, dt) ** 0.5
+        ratio = stiffness(domain, self.medium, reference, dt) ** 0.5
         self._reference = _guard(reference, ratio, steps, dt)
 
     @property
@@ -120,7 +117,7 @@ class KSpaceOperator(AbstractWaveOperator):
 
     @property
     def _setup(self) -> run.Setup:
-        arrays = self._medium, self._reference, self._places, self._face, self.time
+        arrays = self.medium, self._reference, self._places, self._face, self.time
         return run.Setup(self._plan, *arrays)
 
     def _forward(self, p0: Array) -> Array:

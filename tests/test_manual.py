@@ -1,0 +1,71 @@
+"""The code in the README, the docs and the notebooks runs, and so does the paper's study."""
+
+import json
+import re
+import shlex
+from pathlib import Path
+
+import jax
+import matplotlib.pyplot as plt
+import nbformat
+import pytest
+
+import jaxpat as pat
+from experiments.paper.__main__ import main as paper
+from jaxpat.cli import main
+
+ROOT = Path(__file__).parent.parent
+PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
+NOTEBOOKS = sorted(ROOT.glob("notebooks/*.ipynb"))
+
+
+@pytest.fixture(autouse=True)
+def as_a_user(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    jax.config.update("jax_enable_x64", False)
+    with jax.numpy_dtype_promotion("standard"), jax.numpy_rank_promotion("allow"):
+        yield
+    jax.config.update("jax_enable_x64", True)
+    plt.close("all")
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda path: path.name)
+def test_pages(page):
+    text, names = page.read_text(), {"pat": pat}
+    jax.config.update("jax_disable_most_optimizations", False)
+    try:
+        for language, code in re.findall(r"(?ms)^```(python|console)\n(.*?)^```", text):
+            if language == "python":
+                exec(code, names)
+            else:
+                assert all(main(shlex.split(line)[2:]) == 0 for line in code.splitlines())
+    finally:
+        jax.config.update("jax_disable_most_optimizations", True)
+    for target in re.findall(r"\]\((?!http)([^)#]+)", text):
+        assert (page.parent / target).exists(), target
+
+
+def test_the_reference_names_the_whole_interface():
+    text = (ROOT / "docs" / "api.md").read_text()
+    names = pat.__all__ + pat.plot.__all__ + pat.metrics.__all__ + pat.phantoms.__all__
+    assert [name for name in names if not re.search(rf"`{name}\b", text)] == []
+
+
+@pytest.mark.filterwarnings("ignore")
+@pytest.mark.parametrize("path", NOTEBOOKS, ids=lambda path: path.stem)
+def test_notebooks(path):
+    """Every cell runs, at the small sizes that the parameters cell keeps in its metadata."""
+    cells, names = [c for c in nbformat.read(path, 4).cells if c.cell_type == "code"], {}
+    for cell in cells:
+        exec(f"{cell.source}\n{cell.metadata.get('quick', '')}", names)
+    assert plt.get_fignums()
+    assert any("image/png" in out.get("data", {}) for cell in cells for out in cell.outputs)
+
+
+def test_the_papers_study_in_small(tmp_path):
+    paper(["--quick", "--layouts", "two sides", "--output", str(tmp_path)])
+    results = json.loads((tmp_path / "results.json").read_text())["results"]
+    assert [row["wave solves"] for row in results["errors"][:4]] == [101, 37, 37, 37]
+    assert all(row["error"] < 0.9 for row in results["errors"])
+    assert results["condition numbers"][-1] < results["condition numbers"][0] / 100
+    assert len(list(tmp_path.glob("*.png"))) == 7
