@@ -36,7 +36,7 @@ def memory(operator):
 
 
 # With its layer this grid is 16 nodes across, with or without a mesh.
-cube, time = pat.Grid((11, 12, 7), DX), pat.TimeAxis(4, 1.5e-8)
+cube, time = pat.Grid((12, 12, 7), DX), pat.TimeAxis(4, 1.5e-8)
 bump, bowl = gaussian(cube, (0, 0, 0), 3 * DX), pat.Sensors.hemisphere(3 * DX, 7)
 medium = pat.Medium(1500 + 50 * bump, 1000, pat.PowerLaw(1.0, 1.5))
 for build in (

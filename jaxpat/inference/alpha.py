@@ -110,14 +110,17 @@ class _LeftOut(eqx.Module):
 
 
 class _Path(NamedTuple):
-    state: fista.State
+    state: Any
     alpha: Array
     scores: Array
     taken: Array
 
 
 def for_prox(problem: Problem, rule: str, noise_std: Array | None) -> Choice:
-    """Lower α by halves with warm starts, until the rule is met."""
+    """Lower α by halves with warm starts, until the rule is met.
+
+    On the way down, the steps that pile up flatter each smaller α. So holdout walks back up.
+    """
     problem, noise_std = _jax.stop_gradient((problem, noise_std))
     y, trained = problem.data, problem
     mask = jnp.ones((len(y), *[1] * (y.ndim - 1)), y.dtype)
@@ -129,8 +132,8 @@ def for_prox(problem: Problem, rule: str, noise_std: Array | None) -> Choice:
     scale, top = size * _jax.norm(back), jnp.max(jnp.abs(back))
     top = jnp.where(top > 0, top, 1)
 
-    def advance(path: _Path) -> _Path:
-        alpha = path.alpha / _PATH_RATIO
+    def advance(path: _Path, ratio: Array | float) -> _Path:
+        alpha = path.alpha * ratio
         here = eqx.tree_at(lambda p: p.alpha, trained, alpha)
         step = lambda _, state: fista.step(here, state, size, scale)
         state = jax.lax.fori_loop(0, _PATH_STEPS, step, path.state)
@@ -146,12 +149,20 @@ def for_prox(problem: Problem, rule: str, noise_std: Array | None) -> Choice:
         return (last <= noise_std * y.size**0.5) | (path.taken > 4) & (last > 0.995 * before)
 
     scores = jnp.full(_PATH_LENGTH, jnp.inf, y.dtype)
+
+    def walk(path: _Path, ratio: Array | float) -> tuple[_Path, _Path]:
+        fresh = _Path(path.state, path.alpha, scores, jnp.int32(0))
+        path = iterate(lambda path: advance(path, ratio), fresh, _PATH_LENGTH, done)[0]
+        return path, path._replace(state=None)
+
+    ratios = [1 / _PATH_RATIO, _PATH_RATIO] if rule == "holdout" else [1 / _PATH_RATIO]
     first = _Path(fista.begin(trained), top * _PATH_RATIO, scores, jnp.int32(0))
-    path, taken, _ = iterate(advance, first, _PATH_LENGTH, done)
-    evaluations = fista.SETUP_COST + 1 + taken * (2 * _PATH_STEPS + 1)
+    path, walks = jax.lax.scan(walk, first, jnp.array(ratios, y.dtype))
+    evaluations = fista.SETUP_COST + 1 + walks.taken.sum(dtype=jnp.int32) * (2 * _PATH_STEPS + 1)
     if rule != "holdout":
         return Choice(path.alpha, evaluations)
-    best = jnp.argmin(path.scores)
+    best = jnp.argmin(path.scores).astype(jnp.int32)
     low, mid, high = jax.lax.dynamic_slice(jnp.pad(path.scores, 1, "reflect"), (best,), (3,))
     shift = jnp.nan_to_num(_jax.divide(low - high, 2 * (low + high - 2 * mid)), posinf=0, neginf=0)
-    return Choice(top * _PATH_RATIO ** -(best.astype(y.dtype) + shift), evaluations)
+    back_down = (path.taken - 1 - best).astype(y.dtype) - shift
+    return Choice(path.alpha / _PATH_RATIO**back_down, evaluations)
