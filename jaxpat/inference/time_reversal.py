@@ -75,8 +75,9 @@ def _reverse(setup: Setup, y: Array, cutoff: Array | None) -> Array:
         state, target = scheme.step(state), zero.at[nodes].add(values / count[nodes])
         share = target / (domain.ndim * scheme.speed2)
         density = tuple(jnp.where(count > 0, share, rho) for rho in state.density)
-        return State(jnp.where(count > 0, target, state.pressure), state.velocity, density), None
+        lost = None if state.lost is None else jnp.where(count > 0, 0, state.lost)
+        return State(state.velocity, density, lost), None
 
     held = held.reshape(*setup.plan.blocks, -1)
     last = _jax.checkpointed_scan(step, scheme.start(zero), held, reverse=True)[0]
-    return domain.crop(last.pressure)
+    return domain.crop(scheme.pressure(last))

@@ -20,9 +20,9 @@ from .domain import Domain
 
 
 class State(NamedTuple):
-    pressure: Array
     velocity: tuple[Array, ...]
     density: tuple[Array, ...]
+    lost: Array | None  # absorption's share of p / c²
 
 
 class Loss(NamedTuple):
@@ -97,19 +97,25 @@ class FirstOrder(eqx.Module):
     def start(self, p0: Array) -> State:
         slopes = zip(self.buoyancy, self.gradient(p0), strict=True)
         velocity = tuple((self.dt / 2) * b * slope for b, slope in slopes)
-        return State(p0, velocity, (p0 / (p0.ndim * self.speed2),) * p0.ndim)
+        lost = None if self.loss is None else jnp.zeros_like(p0)
+        return State(velocity, (p0 / (p0.ndim * self.speed2),) * p0.ndim, lost)
+
+    def pressure(self, state: State) -> Array:
+        rho = _jax.total(state.density)
+        return self.speed2 * (rho if state.lost is None else rho + state.lost)
 
     def step(self, state: State) -> State:
         velocity, density, stretch = [], [], []
-        for a, slope in enumerate(self.gradient(state.pressure)):
+        for a, slope in enumerate(self.gradient(self.pressure(state))):
             S, P = self.half[a], self.whole[a]
-            velocity.append(S * (S * state.velocity[a] - self.dt * self.buoyancy[a] * slope))
-            stretch.append(self.density * self.derivative(velocity[a], a, -1))
-            density.append(P * (P * state.density[a] - self.dt * stretch[a]))
-        rho = _jax.total(density)
+            velocity.append(S**2 * state.velocity[a] - (self.dt * S * self.buoyancy[a]) * slope)
+            stretch.append(self.derivative(velocity[a], a, -1))
+            density.append(P**2 * state.density[a] - (self.dt * P * self.density) * stretch[a])
+        lost = None
         if (loss := self.loss) is not None:
-            extra = loss.tau * self.domain.multiply(loss.tau_gain, _jax.total(stretch))
+            lost = loss.tau * self.domain.multiply(
+                loss.tau_gain, self.density * _jax.total(stretch)
+            )
             if loss.eta is not None:
-                extra -= loss.eta * self.domain.multiply(loss.eta_gain, rho)
-            rho += extra
-        return State(self.speed2 * rho, tuple(velocity), tuple(density))
+                lost -= loss.eta * self.domain.multiply(loss.eta_gain, _jax.total(density))
+        return State(tuple(velocity), tuple(density), lost)

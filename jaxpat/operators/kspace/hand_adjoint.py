@@ -5,7 +5,7 @@ It runs the forward statements in reverse order, each transposed. The staggered 
 """
 
 import math
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -19,7 +19,13 @@ from .sampling import Stencil, outer
 from .second_order import apply_along, from_layer, in_layer
 
 
-def _first_order_step(s: first_order.FirstOrder, later: first_order.State) -> first_order.State:
+class _Fields(NamedTuple):
+    pressure: Array
+    velocity: tuple[Array, ...]
+    density: tuple[Array, ...]
+
+
+def _first_order_step(s: first_order.FirstOrder, later: _Fields) -> _Fields:
     rho, stretch = s.speed2 * later.pressure, 0.0
     if (loss := s.loss) is not None:
         stretch = s.domain.multiply(loss.tau_gain, loss.tau * rho)
@@ -32,10 +38,10 @@ def _first_order_step(s: first_order.FirstOrder, later: first_order.State) -> fi
         density.append(P * r)
         velocity.append(S * u)
         slopes.append(s.dt * s.buoyancy[a] * u)
-    return first_order.State(s.divergence(slopes), tuple(velocity), tuple(density))
+    return _Fields(s.divergence(slopes), tuple(velocity), tuple(density))
 
 
-def _first_order_start(s: first_order.FirstOrder, state: first_order.State) -> Array:
+def _first_order_start(s: first_order.FirstOrder, state: _Fields) -> Array:
     slopes = [(s.dt / 2) * b * u for b, u in zip(s.buoyancy, state.velocity, strict=True)]
     density = _jax.total(state.density) / (len(slopes) * s.speed2)
     return state.pressure + density - s.divergence(slopes)
@@ -95,6 +101,9 @@ def adjoint_by_hand(setup: Setup, traces: Array) -> Array:
         state = step(scheme, later)
         return state._replace(pressure=_inject(stencil, state.pressure, source)), None
 
-    rest = jax.tree.map(jnp.zeros_like, scheme.start(jnp.zeros(domain.shape, traces.dtype)))
+    zero = jnp.zeros(domain.shape, traces.dtype)
+    rest = _Fields(zero, (zero,) * domain.ndim, (zero,) * domain.ndim)
+    if setup.plan.scheme == "second-order":
+        rest = jax.tree.map(jnp.zeros_like, scheme.start(zero))
     state = jax.lax.scan(body, rest, _sources(setup, traces), reverse=True)[0]
     return domain.crop(start(scheme, state))

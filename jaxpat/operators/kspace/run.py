@@ -59,7 +59,7 @@ def _pieces(setup: Setup) -> tuple[Any, Any]:
     domain, scheme = setup.plan.domain, setup.scheme()
     read = Stencil(domain, setup.places)
     start = lambda p0: domain.split(scheme.start(domain.embed(p0)))
-    return start, lambda state: (domain.split(scheme.step(state)), read(state.pressure))
+    return start, lambda state: (domain.split(scheme.step(state)), read(scheme.pressure(state)))
 
 
 @_jax.jit
@@ -89,16 +89,16 @@ def adjoint(setup: Setup, traces: Array) -> Array:
 @_jax.jit
 def final_pressure(setup: Setup, p0: Array) -> Array:
     setup = _jax.cast(setup, p0.dtype)
-    start, advance = _pieces(setup)
+    (start, advance), pressure = _pieces(setup), setup.scheme().pressure
     steps, weights = setup.sample_taps()
     shares = jnp.zeros(math.prod(setup.plan.blocks), p0.dtype).at[steps[-1]].add(weights)
     shares *= after_pulse(setup.time, p0.dtype)[-1]
 
     def body(carry: tuple[Any, Array], share: Array) -> tuple[tuple[Any, Array], None]:
         state, field = carry
-        return (advance(state)[0], field + share * state.pressure), None
+        return (advance(state)[0], field + share * pressure(state)), None
 
     state = start(p0)
-    carry = state, jnp.zeros_like(state.pressure)
+    carry = state, jnp.zeros_like(pressure(state))
     _, field = _jax.checkpointed_scan(body, carry, shares.reshape(setup.plan.blocks))[0]
     return setup.plan.domain.crop(field)

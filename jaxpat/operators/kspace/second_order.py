@@ -101,6 +101,9 @@ class SecondOrder(eqx.Module):
         )
         return State(p0, change, empty, empty)
 
+    def pressure(self, state: State) -> Array:
+        return state.pressure
+
     def step(self, state: State) -> State:
         p = state.pressure
         force, psis, zetas = self.domain.multiply(self.laplacian, p), [], []
