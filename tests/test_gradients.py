@@ -226,3 +226,11 @@ def test_an_operator_closed_over_by_grad():
     K = pat.forward_operator(GRID, WATER, pat.Sensors.arc(2e-3, 5), pat.TimeAxis(60, 3e-8))
     y = noise(K.data_shape)
     assert relative(jax.grad(lambda x: jnp.sum(K(x) * y))(BUMP), K.adjoint(y)) < 1e-12
+
+
+@pytest.mark.parametrize("kind", [pat.FreeSpaceOperator, pat.KSpaceOperator])
+def test_operators_go_straight_into_jit_and_vmap(kind):
+    K = kind(GRID, WATER, pat.Sensors(LINE["positions"]), pat.TimeAxis(9, 2e-8))
+    for fn, shape in ((K, GRID.shape), (K.adjoint, K.data_shape)):
+        x = noise((2, *shape))
+        assert relative(jax.vmap(jax.jit(fn))(x)[1], fn(x[1])) < 1e-12

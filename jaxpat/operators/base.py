@@ -2,7 +2,7 @@
 
 import abc
 from collections.abc import Callable
-from typing import Any, final
+from typing import TYPE_CHECKING, Any, final
 
 import equinox as eqx
 import jax
@@ -34,6 +34,22 @@ class AbstractOperator(eqx.Module):
     def adjoint(self, traces: Float[ArrayLike, "sensor sample"]) -> Float[Array, "*grid"]:
         """The exact transpose."""
         return _pull_back(self, self.grid.shape, as_traces(traces, self.data_shape))
+
+    # Equinox hashes a module and its methods by their arrays, which cannot be hashed. With these
+    # two, `jax.jit(K)` and `jax.jit(K.adjoint)` work as they do for plain functions.
+    def __hash__(self) -> int:
+        return id(self)
+
+    if not TYPE_CHECKING:
+
+        def __getattribute__(self, name: str) -> Any:
+            value = super().__getattribute__(name)
+            if name in ("adjoint", "adjoint_by_hand", "final_pressure"):
+                method = getattr(value, "__func__", None)
+                if method is not None:
+                    value = jax.tree_util.Partial(method, self)
+                    value.__doc__ = method.__doc__
+            return value
 
     @property
     def data_shape(self) -> tuple[int, ...]:

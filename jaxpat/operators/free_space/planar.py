@@ -9,7 +9,7 @@ A 2-D grid is treated as a 3-D one whose b axis has one node.
 import dataclasses
 import math
 from collections.abc import Sequence
-from typing import Any, final
+from typing import Any, NamedTuple, final
 
 import equinox as eqx
 import jax
@@ -27,6 +27,8 @@ from .kernel import IN_BOUNDS, OVERSAMPLING, Kernel
 _MARGIN = 12
 # Wavenumbers to a loop step: few enough that the spread spectrum stays in the cache.
 _BLOCK = 150_000
+# Up to this many nodes deep, a matrix product beats a padded FFT along the normal.
+_SHALLOW = 640
 
 
 def in_plane_order(values: Sequence[Any], normal: int, fill: Any) -> tuple[Any, ...]:
@@ -100,13 +102,18 @@ class PlanarPlan:
     ) -> "Planar":
         """`coordinates` are the sensors' distinct ones on each axis, in nodes from the first."""
         a, b, normal = map(_waves, coordinates, self.periods)
+        normal = normal[0]
+        if (depth := self.grid.shape[self.normal]) <= _SHALLOW:
+            nodes = jnp.arange(depth, dtype=a.dtype)
+            cosines = _waves(nodes - coordinates[2], self.periods[2])[:, 0]
+            normal = _Cosines(cosines.T, cosines)
         squares = tuple(
             jnp.asarray((np.arange(count) * step) ** 2, a.dtype)
             for count, step in zip(self.counts, self.steps, strict=True)
         )
         clock = CosineSum(self.kernel, self.bins, travel * self.bin_width)
         cutoff = None if cutoff is None else cutoff / self.bin_width
-        return Planar(self, a, b, normal[0], rows, squares, clock, cutoff)
+        return Planar(self, a, b, normal, rows, squares, clock, cutoff)
 
 
 def _waves(x: Array, period: int) -> Float[Array, "point 2 k"]:
@@ -124,6 +131,13 @@ def _split_rfft(x: Array, length: int) -> Array:
     return jnp.stack([spectrum.real, spectrum.imag])
 
 
+class _Cosines(NamedTuple):
+    """Kept both ways round, as a transposed operand takes a slow path on the CPU."""
+
+    forward: Float[Array, "kn depth"]
+    back: Float[Array, "depth kn"]
+
+
 @final
 class Planar(eqx.Module):
     """The FFT stages are transposed by autodiff, and the others, for speed, by hand."""
@@ -131,7 +145,7 @@ class Planar(eqx.Module):
     plan: PlanarPlan = eqx.field(static=True)
     along_a: Float[Array, "a 2 ka"]
     along_b: Float[Array, "b 2 kb"]
-    along_normal: Float[Array, "2 kn"]
+    along_normal: _Cosines | Float[Array, "2 kn"]
     rows: Int[Array, " point"]  # into the flattened (a, b) lattice
     # Stored, because a product fused into a sum could round one way for a bin and another for
     # the place in it.
@@ -146,7 +160,7 @@ class Planar(eqx.Module):
             bins = self._spread(self._along_b(spectrum), squares)
             return total + self._to_sensors(bins, waves), None
 
-        xs = self._transform(image), self.along_a, self.squares[0]
+        xs = self._along_a(self._along_normal(image)), self.along_a, self.squares[0]
         total = jnp.zeros((len(self.along_a), len(self.along_b) * self.plan.bins), image.dtype)
         total = jax.lax.scan(block, total, self._in_blocks(xs))[0]
         return self.clock(total.reshape(-1, self.plan.bins)[self.rows])
@@ -155,7 +169,7 @@ class Planar(eqx.Module):
         plan, bins = self.plan, self.clock.adjoint(traces)
         lattice = jnp.zeros((len(self.along_a) * len(self.along_b), plan.bins), traces.dtype)
         total = lattice.at[self.rows].add(bins).reshape(len(self.along_a), -1)
-        nb = in_plane_order(plan.grid.shape, plan.normal, 1)[1]
+        na, nb, _ = in_plane_order(plan.grid.shape, plan.normal, 1)
 
         @_jax.checkpoint
         def block(xs: tuple[Array, Array]) -> Array:
@@ -168,8 +182,13 @@ class Planar(eqx.Module):
         # A loop's transposed operand would take a slow path through the CPU's matrix product.
         blocks = jax.lax.map(block, (waves.transpose(0, 2, 3, 1), squares))
         spectrum = jax.lax.collapse(jnp.moveaxis(blocks, 0, -2), 3)[..., : plan.counts[0]]
-        like = jax.ShapeDtypeStruct(plan.grid.shape, traces.dtype)
-        return _jax.transpose(lambda x: self._transform(x), like)(spectrum)
+        like = jax.ShapeDtypeStruct((plan.counts[2], nb, na), traces.dtype)
+        even = _jax.transpose(lambda x: self._along_a(x), like)(spectrum)
+        if not isinstance(self.along_normal, _Cosines):
+            like = jax.ShapeDtypeStruct(plan.grid.shape, traces.dtype)
+            return _jax.transpose(lambda x: self._along_normal(x), like)(even)
+        image = jnp.tensordot(self.along_normal.back, even, 1).T
+        return jnp.moveaxis(image if plan.grid.ndim == 3 else image[:, 0], -1, plan.normal)
 
     def _in_blocks(self, arrays: tuple[Array, ...]) -> tuple[Array, ...]:
         """Cut each array's last axis, ka, into (block, ..., ka in the block)."""
@@ -178,12 +197,16 @@ class Planar(eqx.Module):
         padded = (jnp.pad(x, [(0, 0)] * (x.ndim - 1) + [(0, -ka % size)]) for x in arrays)
         return tuple(jnp.moveaxis(x.reshape(*x.shape[:-1], -1, size), -2, 0) for x in padded)
 
-    def _transform(self, image: Array) -> Float[Array, "2 kn nb ka"]:
-        """Cosines about the plane along the normal, then cosines and sines along a."""
+    def _along_normal(self, image: Array) -> Float[Array, "kn nb na"]:
+        """The cosine transform about the plane."""
         x = jnp.moveaxis(image, self.plan.normal, -1)
         x = x.reshape(len(x), -1, x.shape[-1])
-        even = real_sum(jnp.fft.rfft(x, self.plan.periods[2]), self.along_normal)
-        return _split_rfft(even.T, self.plan.periods[0])
+        if isinstance(self.along_normal, _Cosines):
+            return jnp.tensordot(self.along_normal.forward, x.T, 1)
+        return real_sum(jnp.fft.rfft(x, self.plan.periods[2]), self.along_normal).T
+
+    def _along_a(self, x: Float[Array, "kn nb na"]) -> Float[Array, "2 kn nb ka"]:
+        return _split_rfft(x, self.plan.periods[0])
 
     def _along_b(self, x: Float[Array, "2 kn nb ka"]) -> Float[Array, "channel kn ka kb"]:
         x = jnp.swapaxes(x, 2, 3)
