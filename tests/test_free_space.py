@@ -9,7 +9,6 @@ import jaxpat as pat
 
 TIME = pat.TimeAxis(200, 3.1e-8, 1.3e-7)
 FLAT, SOLID = pat.Grid((48, 57), (DX, 0.9 * DX), (1e-3, -2e-3)), pat.Grid((32, 30, 33), DX)
-DEEP = pat.Grid((650, 32), DX)
 FAR = pat.TimeAxis(200, 3.1e-8, 0.3 / C - 3e-6)
 
 
@@ -21,7 +20,6 @@ def box(grid):
     ("grid", "sensors", "time", "method"),
     [
         (FLAT, pat.Sensors.line((-2.03e-3, -6e-3), (-2.03e-3, 1e-3), 9), TIME, "planar"),
-        (DEEP, pat.Sensors.line((1e-3, -1e-3), (1e-3, 1e-3), 9), TIME, "planar"),
         (FLAT, box(FLAT), pat.TimeAxis(40, 2e-7, -3e-7), "planar"),
         (SOLID, pat.Sensors.plane((4, 3), 7e-4, center=(0, -2e-3, 0), axis=1), TIME, "planar"),
         (FLAT, pat.Sensors(FLAT.center + 1e-3 * noise((7, 2))), TIME, "radial"),
@@ -64,7 +62,7 @@ def test_the_paper_simulation_matches_kwave(reference, float32):
     assert relative(K(p0 / p0.max()), data["two_sided_traces"]) < 5e-3
 
 
-@pytest.mark.parametrize("shape", [(63, 64), (65, 65), (650, 8), (9, 8, 6)])
+@pytest.mark.parametrize("shape", [(63, 64), (65, 65), (64, 96), (9, 8, 6)])
 @pytest.mark.parametrize("method", ["planar", "radial"])
 def test_the_adjoint_is_the_transpose(shape, method):
     grid = pat.Grid(shape, DX)

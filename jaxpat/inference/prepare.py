@@ -187,17 +187,8 @@ def prepare(
     response = None if kernel is None or kernel is False else _response(kernel)
     notes.append(f"Impulse response: {'none' if response is None else 'in the model'}.")
 
-    sample = np.arange(len(times))[None]
-    valid = np.broadcast_to(sample >= start, (len(positions), len(times)))
-    window = np.ones(valid.shape)
-    if mute:
-        near, far = (
-            (d[:, None] / speed - times[0]) / scan.time.dt for d in distances(grid, positions)
-        )
-        # 2-D waves have a tail that never ends.
-        far = far + (np.inf if wave_dim == 2 else 0)
-        outside = np.maximum(near - sample, sample - far) / _FADE - 0.5
-        window = valid * (0.5 + 0.5 * np.cos(np.pi * np.clip(outside, 0, 1))) * (outside < 1)
+    valid = np.broadcast_to(np.arange(len(times)) >= start, (len(positions), len(times)))
+    window = valid * _audible(grid, scan, speed, wave_dim) if mute else np.ones(valid.shape)
     heard = np.flatnonzero(window.any(axis=0))
     if not heard.size:
         raise ValueError("No sample hears the field of view: check the time offset and the units.")
@@ -218,6 +209,15 @@ def prepare(
     prior = FourierSobolev(0.85, math.prod(size) ** (1 / grid.ndim) / 16)
     parts = grid, Medium(speed), scan.sensors, time, prior, wave_dim, tuple(notes)
     return Preparation(*parts, scan, kept, cleaning, response, check_channels)
+
+
+def _audible(grid: Grid, scan: Any, speed: float, wave_dim: int) -> np.ndarray:
+    """1 at the samples that sound from the grid can reach, fading to 0 around them."""
+    near, far = (d[:, None] / speed for d in distances(grid, np.asarray(scan.sensors.positions)))
+    # 2-D waves have a tail that never ends.
+    late = scan.time.times - (np.inf if wave_dim == 2 else far)
+    outside = np.maximum(near - scan.time.times, late) / (_FADE * scan.time.dt) - 0.5
+    return (0.5 + 0.5 * np.cos(np.pi * np.clip(outside, 0, 1))) * (outside < 1)
 
 
 def _response(kernel: Any) -> ImpulseResponse:

@@ -24,6 +24,20 @@ def real_sum(z: Array, weights: Float[Array, "2 k"]) -> Array:
     return z.real * cos + z.imag * sin
 
 
+def split_rfft(x: Array, length: int) -> Array:
+    """The real and the imaginary part of a padded rfft, on a new first axis."""
+    spectrum = jnp.fft.rfft(x, length)
+    return jnp.stack([spectrum.real, spectrum.imag])
+
+
+def split_rfft_transpose(parts: Array, length: int, size: int) -> Array:
+    """Autodiff's own divides complex numbers, which is slow. `length` is even."""
+    k = np.arange(parts.shape[-1])
+    weights = np.where((k == 0) | (2 * k == length), length, length / 2).astype(parts.dtype)
+    real, imaginary = parts * np.expand_dims(weights, tuple(range(parts.ndim - 1)))
+    return jnp.fft.irfft(jax.lax.complex(real, imaginary), length)[..., :size]
+
+
 @final
 class CosineSum(eqx.Module):
     """Σ_m b_m cos(mθ) / φ̂(θ) at angles 0 ≤ θ ≤ π / OVERSAMPLING, by an FFT and the kernel φ.
@@ -65,5 +79,7 @@ class CosineSum(eqx.Module):
         windows = jax.lax.ScatterDimensionNumbers((1, 2), (), (0,))
         updates = traces.T[:, None] * self.taps[..., None]
         even = jax.lax.scatter_add(empty, self.cells[:, None], updates, windows, mode="clip")
-        like = jax.ShapeDtypeStruct((len(traces), len(self.gain)), traces.dtype)
-        return _jax.transpose(lambda bins: self._even(bins), like)(even)
+        lead = self.kernel.lead
+        even = even[lead:].at[1 : lead + 1].add(even[:lead][::-1]).T
+        parts = self.shift[:, None] * even[None]
+        return split_rfft_transpose(parts, self.length, len(self.gain)) * self.gain[None]

@@ -9,7 +9,7 @@ A 2-D grid is treated as a 3-D one whose b axis has one node.
 import dataclasses
 import math
 from collections.abc import Sequence
-from typing import Any, NamedTuple, final
+from typing import Any, final
 
 import equinox as eqx
 import jax
@@ -19,7 +19,7 @@ from jaxtyping import Array, Float, Int
 
 from ... import _jax
 from ...geometry import Grid
-from .cosine_sum import CosineSum, fast_even, real_sum
+from .cosine_sum import CosineSum, fast_even, real_sum, split_rfft, split_rfft_transpose
 from .green import anti_alias
 from .kernel import IN_BOUNDS, OVERSAMPLING, Kernel
 
@@ -27,8 +27,6 @@ from .kernel import IN_BOUNDS, OVERSAMPLING, Kernel
 _MARGIN = 12
 # Wavenumbers to a loop step: few enough that the spread spectrum stays in the cache.
 _BLOCK = 150_000
-# Up to this many nodes deep, a matrix product beats a padded FFT along the normal.
-_SHALLOW = 640
 
 
 def in_plane_order(values: Sequence[Any], normal: int, fill: Any) -> tuple[Any, ...]:
@@ -102,18 +100,13 @@ class PlanarPlan:
     ) -> "Planar":
         """`coordinates` are the sensors' distinct ones on each axis, in nodes from the first."""
         a, b, normal = map(_waves, coordinates, self.periods)
-        normal = normal[0]
-        if (depth := self.grid.shape[self.normal]) <= _SHALLOW:
-            nodes = jnp.arange(depth, dtype=a.dtype)
-            cosines = _waves(nodes - coordinates[2], self.periods[2])[:, 0]
-            normal = _Cosines(cosines.T, cosines)
         squares = tuple(
             jnp.asarray((np.arange(count) * step) ** 2, a.dtype)
             for count, step in zip(self.counts, self.steps, strict=True)
         )
         clock = CosineSum(self.kernel, self.bins, travel * self.bin_width)
         cutoff = None if cutoff is None else cutoff / self.bin_width
-        return Planar(self, a, b, normal, rows, squares, clock, cutoff)
+        return Planar(self, a, b, normal[0], rows, squares, clock, cutoff)
 
 
 def _waves(x: Array, period: int) -> Float[Array, "point 2 k"]:
@@ -126,26 +119,14 @@ def _waves(x: Array, period: int) -> Float[Array, "point 2 k"]:
     return jnp.stack([weight * jnp.cos(angle), -weight * jnp.sin(angle)], axis=1)
 
 
-def _split_rfft(x: Array, length: int) -> Array:
-    spectrum = jnp.fft.rfft(x, length)
-    return jnp.stack([spectrum.real, spectrum.imag])
-
-
-class _Cosines(NamedTuple):
-    """Kept both ways round, as a transposed operand takes a slow path on the CPU."""
-
-    forward: Float[Array, "kn depth"]
-    back: Float[Array, "depth kn"]
-
-
 @final
 class Planar(eqx.Module):
-    """The FFT stages are transposed by autodiff, and the others, for speed, by hand."""
+    """The tables for one line or plane. Each stage is transposed by hand, for speed."""
 
     plan: PlanarPlan = eqx.field(static=True)
     along_a: Float[Array, "a 2 ka"]
     along_b: Float[Array, "b 2 kb"]
-    along_normal: _Cosines | Float[Array, "2 kn"]
+    along_normal: Float[Array, "2 kn"]
     rows: Int[Array, " point"]  # into the flattened (a, b) lattice
     # Stored, because a product fused into a sum could round one way for a bin and another for
     # the place in it.
@@ -160,7 +141,8 @@ class Planar(eqx.Module):
             bins = self._spread(self._along_b(spectrum), squares)
             return total + self._to_sensors(bins, waves), None
 
-        xs = self._along_a(self._along_normal(image)), self.along_a, self.squares[0]
+        spectrum = split_rfft(self._along_normal(image), self.plan.periods[0])
+        xs = spectrum, self.along_a, self.squares[0]
         total = jnp.zeros((len(self.along_a), len(self.along_b) * self.plan.bins), image.dtype)
         total = jax.lax.scan(block, total, self._in_blocks(xs))[0]
         return self.clock(total.reshape(-1, self.plan.bins)[self.rows])
@@ -169,31 +151,31 @@ class Planar(eqx.Module):
         plan, bins = self.plan, self.clock.adjoint(traces)
         lattice = jnp.zeros((len(self.along_a) * len(self.along_b), plan.bins), traces.dtype)
         total = lattice.at[self.rows].add(bins).reshape(len(self.along_a), -1)
-        na, nb, _ = in_plane_order(plan.grid.shape, plan.normal, 1)
+        na, nb, depth = in_plane_order(plan.grid.shape, plan.normal, 1)
 
         @_jax.checkpoint
         def block(xs: tuple[Array, Array]) -> Array:
             waves, squares = xs
-            like = jax.ShapeDtypeStruct((2, plan.counts[2], nb, len(squares)), traces.dtype)
-            channels = self._collect(self._from_sensors(total, waves), squares)
-            return _jax.transpose(lambda x: self._along_b(x), like)(channels)
+            x = self._collect(self._from_sensors(total, waves), squares)
+            if plan.grid.ndim == 3:
+                x = split_rfft_transpose(x.reshape(2, 2, *x.shape[1:]), plan.periods[1], nb)
+            return jnp.swapaxes(x, 2, 3)
 
         waves, squares = self._in_blocks((self.along_a, self.squares[0]))
         # A loop's transposed operand would take a slow path through the CPU's matrix product.
         blocks = jax.lax.map(block, (waves.transpose(0, 2, 3, 1), squares))
         spectrum = jax.lax.collapse(jnp.moveaxis(blocks, 0, -2), 3)[..., : plan.counts[0]]
-        like = jax.ShapeDtypeStruct((plan.counts[2], nb, na), traces.dtype)
-        even = _jax.transpose(lambda x: self._along_a(x), like)(spectrum)
-        if not isinstance(self.along_normal, _Cosines):
-            like = jax.ShapeDtypeStruct(plan.grid.shape, traces.dtype)
-            return _jax.transpose(lambda x: self._along_normal(x), like)(even)
-        image = jnp.tensordot(self.along_normal.back, even, 1).T
+        even = split_rfft_transpose(spectrum, plan.periods[0], na)
+        parts = self.along_normal[:, None, None] * even.T[None]
+        image = split_rfft_transpose(parts, plan.periods[2], depth)
         return jnp.moveaxis(image if plan.grid.ndim == 3 else image[:, 0], -1, plan.normal)
 
     def _in_blocks(self, arrays: tuple[Array, ...]) -> tuple[Array, ...]:
         """Cut each array's last axis, ka, into (block, ..., ka in the block)."""
         ka = self.plan.counts[0]
         size = -(-ka // min(-(-math.prod(self.plan.counts) // _BLOCK), ka))
+        if size > 32:
+            size += -size % 8  # Ragged sizes make the CPU's kernels slow.
         padded = (jnp.pad(x, [(0, 0)] * (x.ndim - 1) + [(0, -ka % size)]) for x in arrays)
         return tuple(jnp.moveaxis(x.reshape(*x.shape[:-1], -1, size), -2, 0) for x in padded)
 
@@ -201,17 +183,12 @@ class Planar(eqx.Module):
         """The cosine transform about the plane."""
         x = jnp.moveaxis(image, self.plan.normal, -1)
         x = x.reshape(len(x), -1, x.shape[-1])
-        if isinstance(self.along_normal, _Cosines):
-            return jnp.tensordot(self.along_normal.forward, x.T, 1)
         return real_sum(jnp.fft.rfft(x, self.plan.periods[2]), self.along_normal).T
-
-    def _along_a(self, x: Float[Array, "kn nb na"]) -> Float[Array, "2 kn nb ka"]:
-        return _split_rfft(x, self.plan.periods[0])
 
     def _along_b(self, x: Float[Array, "2 kn nb ka"]) -> Float[Array, "channel kn ka kb"]:
         x = jnp.swapaxes(x, 2, 3)
         if self.plan.grid.ndim == 3:
-            x = _split_rfft(x, self.plan.periods[1])
+            x = split_rfft(x, self.plan.periods[1])
         return x.reshape(-1, *x.shape[-3:])
 
     def _locate(self, squares: Array) -> tuple[Int[Array, "kn ka kb"], Array, Array | float]:
