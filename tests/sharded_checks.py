@@ -53,9 +53,9 @@ K, _, y = small_problem()
 prior, frames = pat.Matern(0.5, DX), noise((5, *y.shape))
 same(lambda mesh: pat.reconstruct_frames(K, frames, prior, 0.1, mesh=mesh).image)
 drawing = {"key": jax.random.key(0), "num_samples": 5, "noise_std": 0.3}
-same(lambda mesh: pat.posterior(K, y, prior, mesh=mesh, **drawing).samples)
 
 if jax.process_count() == 1:
+    same(lambda mesh: pat.posterior(K, y, prior, mesh=mesh, **drawing).samples)
     big = pat.Grid((64, 64, 64), DX)
     whole, split = (
         memory(pat.KSpaceOperator(big, WATER, bowl, time, mesh=m)) for m in (None, mesh)

@@ -106,7 +106,10 @@ def test_each_rule_meets_its_dense_definition():
 
 @pytest.mark.parametrize(
     ("prior", "slack"),
-    [(pat.FourierSobolev(1.5, DX), 1.05), (pat.TotalVariation(), 1.1)],
+    [
+        (pat.FourierSobolev(1.5, DX), 1.05),
+        pytest.param(pat.TotalVariation(), 1.1, marks=pytest.mark.slow),
+    ],
     ids=["H", "TV"],
 )
 def test_the_automatic_alpha_is_near_the_best(float32, prior, slack):

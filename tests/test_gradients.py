@@ -149,11 +149,11 @@ def test_priors(make, value):
         pat.GMRES(10, tolerance=1e-12, cycles=50),
         pat.CG(100, tolerance=1e-12),
         pat.GolubKahan(31),
-        pat.GMRES(30),
+        pytest.param(pat.GMRES(30), marks=pytest.mark.slow),
         pat.ADMM(3, tolerance=None, inner=2),
         pat.FISTA(5, tolerance=None),
         pat.GradientDescent(steps=5),
-        pat.GradientDescent(optax.adam(0.1), 5),
+        pytest.param(pat.GradientDescent(optax.adam(0.1), 5), marks=pytest.mark.slow),
     ],
     ids=repr,
 )
@@ -174,9 +174,8 @@ def test_through_reconstruct(solver):
     check_derivative(fn, [0.01, 1.0, 1.0, 0.1, 1.0], 1e-6, 1e-4)
 
 
-@pytest.mark.parametrize(
-    "kind", [pat.FreeSpaceOperator, pytest.param(pat.KSpaceOperator, marks=pytest.mark.slow)]
-)
+@pytest.mark.slow
+@pytest.mark.parametrize("kind", [pat.FreeSpaceOperator, pat.KSpaceOperator])
 def test_through_reconstruct_and_the_waves(kind):
     def fn(speed):
         setting = GRID, pat.Medium(speed), pat.Sensors(LINE["positions"]), pat.TimeAxis(30, 2e-8)

@@ -223,7 +223,7 @@ def test_bad_input_is_named(arguments, options, words):
 @pytest.mark.parametrize(
     ("side", "prior", "limit"),
     [
-        ("one", "wavelet", 0.60),
+        pytest.param("one", "wavelet", 0.60, marks=pytest.mark.slow),
         ("two", "wavelet", 0.30),
         pytest.param("one", "tv", 0.32, marks=pytest.mark.slow),
         pytest.param("two", "tv", 0.125, marks=pytest.mark.slow),

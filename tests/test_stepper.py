@@ -122,7 +122,7 @@ def test_steps_do_not_depend_on_rounding(dtype):
     assert (y.shape, y.dtype, K.adjoint(y).dtype) == ((5, 20), dtype, dtype)
 
 
-@pytest.mark.parametrize("shape", [(90, 70), (24, 20, 22)])
+@pytest.mark.parametrize("shape", [(90, 70), pytest.param((24, 20, 22), marks=pytest.mark.slow)])
 def test_the_second_order_scheme_matches_the_full_one_and_dies_away(float32, shape):
     grid = pat.Grid(shape, DX)
     medium = pat.Medium(lumpy(grid).sound_speed)
