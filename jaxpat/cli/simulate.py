@@ -28,6 +28,7 @@ def simulate(
     arc: str | None = None,
     line: str | None = None,
     positions: Path | None = None,
+    positions_unit: str | None = None,
     sensors: int | None = None,
     sampling_rate: str = "40MHz",
     samples: int | None = None,
@@ -48,6 +49,7 @@ def simulate(
         arc: RADIUS,SPAN or RADIUS,SPAN,START of an arc, such as 40mm,270deg,-45deg.
         line: The pitch of a line of sensors along x, with the phantom above it.
         positions: A file with one row of coordinates for each sensor.
+        positions_unit: The unit of that file, such as mm.
         sensors: How many lie on the ring, arc or line; 128 by default.
         sampling_rate: Such as 40MHz.
         samples: By default enough to hear the whole image.
@@ -61,6 +63,8 @@ def simulate(
         raise ValueError(
             "Give one of --ring, --arc and --line with --sensors, or else --positions."
         )
+    if positions_unit and not positions:
+        raise ValueError("--positions-unit goes with --positions: leave it out.")
     phantom_key, noise_key = jax.random.split(jax.random.key(seed))
     if image is None:
         width = io.quantity(fov or "25mm", "m", "--fov")
@@ -76,7 +80,7 @@ def simulate(
         p0, grid = np.asarray(stored.image), stored.grid
 
     if positions is not None:
-        layout = Sensors(read_positions(positions, None, (), (None, None), []))
+        layout = Sensors(read_positions(positions, positions_unit, (), (None, None), []))
     else:
         around = 1.1 * float(np.linalg.norm(np.abs(grid.bounds).max(axis=0)))
         ring = ring or (None if arc or line else str(around))

@@ -158,6 +158,11 @@ def prepare(
     pixel = speed / (2 * highest_frequency(first[:, start:], scan.time.dt))
     grid = choose_grid(positions, scan.field_of_view, speed * times[-1], pixel, fov, pixels, center)
     check_setting(grid, Medium(speed), scan.sensors, scan.time)
+    if speed * scan.time.dt > max(np.multiply(grid.shape, grid.spacing)) / 2:
+        raise ValueError(
+            f"At {1 / scan.time.dt:g} samples a second, sound crosses the field of view between "
+            "samples: pass the true --sampling-rate, such as 40MHz, or a larger --fov."
+        )
     source = "as given" if scan.sound_speed else "assumed, as the file has none"
     wave_dim = wave_dimension(grid, wave_dim or scan.wave_dim or (3 if grid.ndim > 1 else 1))
     if autofocus:
