@@ -45,7 +45,7 @@ def speed_map():
     return 1500 - 60 * np.exp(-(x**2 + y**2) / 12e-3**2)
 
 
-def speed(folder, rounds=3):
+def speed(folder, rounds=5):
     floor, p0 = stepping_floor(), pat.phantoms.smooth(pat.phantoms.shapes(GRID), GRID)
     short, c = pat.TimeAxis(TIME.num_samples // SHARE, TIME.dt), speed_map()
     forward, adjoint = (lambda K, x: K(x)), (lambda K, y: K.adjoint(y))
