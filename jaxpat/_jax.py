@@ -1,6 +1,7 @@
 """Small JAX building blocks that the whole package shares."""
 
 import functools
+import itertools
 import math
 import operator
 from collections.abc import Callable, Iterable
@@ -73,6 +74,13 @@ def norm(x: Array) -> Array:
     """The Euclidean norm, safe from overflow and underflow, with a finite gradient at 0."""
     peak = jax.lax.stop_gradient(jnp.max(jnp.abs(x)))
     return peak * root(jnp.sum((x * divide(1.0, peak)) ** 2))
+
+
+def fast_length(least: float) -> int:
+    """The shortest FFT length from `least` on whose only prime factors are 2, 3 and 5."""
+    # SciPy has this too, but importing scipy.fft takes as long as importing the rest of jaxpat.
+    # Such a length, and no other, divides a high power of 30.
+    return next(n for n in itertools.count(max(1, math.ceil(least))) if pow(30, 64, n) == 0)
 
 
 def blocks(length: int) -> tuple[int, int]:

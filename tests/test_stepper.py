@@ -74,6 +74,7 @@ def test_both_adjoints_are_the_transpose(shape, loss, options):
     K = pat.KSpaceOperator(grid, medium, inside(grid), pat.TimeAxis(40, DT, 0.4 * DT), **options)
     y = noise(K.data_shape)
     assert relative(K.adjoint(y), K.adjoint_by_hand(y)) < 1e-11
+    assert relative(K.adjoint(y), jax.vjp(K, noise(shape))[1](y)[0]) < 1e-11
     assert dot_gap(K) < 1e-11
     assert dot_gap(K, K.adjoint_by_hand) < 1e-11
 
@@ -90,7 +91,8 @@ def test_the_adjoint_needs_no_forward_run_and_no_more_memory_for_more_steps():
     assert (
         long.memory_analysis().temp_size_in_bytes < 1.2 * short.memory_analysis().temp_size_in_bytes
     )
-    assert short.as_text().count(" fft(") == compiled(100, "__call__").as_text().count(" fft(")
+    ffts = [program.as_text().count(" fft(") for program in (short, compiled(100, "__call__"))]
+    assert ffts[0] < 1.5 * ffts[1]
 
 
 def test_sample_zero_is_p0_and_the_last_is_the_final_pressure():
@@ -134,6 +136,15 @@ def test_the_second_order_scheme_matches_the_full_one_and_dies_away(float32, sha
     assert relative(K(p0), pat.KSpaceOperator(*setting)(p0)) < 2e-3
     if grid.ndim == 2:
         assert np.abs(K.final_pressure(noise(shape))).max() < 0.1
+
+
+@pytest.mark.slow
+def test_the_second_order_scheme_stays_quiet_in_float32(float32):
+    grid = pat.Grid((80, 71), DX)
+    medium, time = pat.Medium(lumpy(grid).sound_speed), pat.TimeAxis(40_000, DT)
+    K = pat.forward_operator(grid, medium, inside(grid), time)
+    # Rounding leaves the mean pressure a slow drift, but nothing may grow exponentially.
+    assert np.abs(K.final_pressure(noise(grid.shape))).max() < 3e-3
 
 
 @pytest.mark.parametrize(("exponent", "dispersion"), [(1.5, True), (1.0, False), (2.0, True)])

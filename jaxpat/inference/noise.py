@@ -1,12 +1,12 @@
 """Making noise, and measuring it."""
 
+import math
 from typing import Literal, overload
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
-from scipy.special import comb
 
 from .. import _checks
 
@@ -52,7 +52,7 @@ def estimate_noise(traces: ArrayLike, *, per_sensor: bool = False) -> float | np
 
 
 def _white(y: np.ndarray) -> float:
-    rough = np.abs(np.diff(y, _ORDER)) / np.sqrt(comb(2 * _ORDER, _ORDER))
+    rough = np.abs(np.diff(y, _ORDER)) / math.sqrt(math.comb(2 * _ORDER, _ORDER))
     # Muted samples say nothing of the noise.
     rough = rough[rough > 0]
     return float(np.median(rough) / 0.67449) if rough.size else 0.0

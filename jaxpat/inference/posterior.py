@@ -1,6 +1,7 @@
 """The Gaussian posterior: its mean, draws from it, and its spread."""
 
 import warnings
+from statistics import NormalDist
 from typing import Any, final
 
 import equinox as eqx
@@ -8,7 +9,6 @@ import jax
 import jax.numpy as jnp
 from jax.sharding import Mesh
 from jaxtyping import Array, ArrayLike, Bool, Float, Int, PRNGKeyArray
-from scipy.special import ndtri
 
 from .. import _checks, _jax, _mesh
 from ..solvers import CG, AbstractSolver, GolubKahan, Solution
@@ -37,7 +37,7 @@ class Posterior(eqx.Module):
         """Each pixel's central credible interval."""
         if not 0 < level < 1:
             raise ValueError(f"level is {level}, but must be a fraction: write 0.9 for 90 %.")
-        half = float(ndtri((1 + level) / 2)) * self.std
+        half = NormalDist().inv_cdf((1 + float(level)) / 2) * self.std
         return self.mean - half, self.mean + half
 
 

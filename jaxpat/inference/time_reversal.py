@@ -57,7 +57,7 @@ def _reverse(setup: Setup, y: Array, cutoff: Array | None) -> Array:
     setup, cutoff = _jax.cast((setup, cutoff), y.dtype)
     domain, scheme = setup.plan.domain, setup.scheme()
     if cutoff is not None:
-        keep = anti_alias(domain.magnitude(y.dtype) * setup.reference / (2 * np.pi * cutoff))
+        keep = anti_alias(scheme.spectral.magnitude * setup.reference / (2 * np.pi * cutoff))
         gains = -keep * scheme.loss.tau_gain, keep * scheme.loss.eta_gain
         scheme = eqx.tree_at(lambda s: (s.loss.tau_gain, s.loss.eta_gain), scheme, gains)
     nearest = jnp.round(setup.places).astype(jnp.int32).T
@@ -73,10 +73,8 @@ def _reverse(setup: Setup, y: Array, cutoff: Array | None) -> Array:
 
     def step(state: State, values: Array) -> tuple[State, None]:
         state, target = scheme.step(state), zero.at[nodes].add(values / count[nodes])
-        share = target / (domain.ndim * scheme.speed2)
-        density = tuple(jnp.where(count > 0, share, rho) for rho in state.density)
         lost = None if state.lost is None else jnp.where(count > 0, 0, state.lost)
-        return State(state.velocity, density, lost), None
+        return state._replace(elastic=jnp.where(count > 0, target, state.elastic), lost=lost), None
 
     held = held.reshape(*setup.plan.blocks, -1)
     last = _jax.checkpointed_scan(step, scheme.start(zero), held, reverse=True)[0]

@@ -8,7 +8,6 @@ import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float, Inexact
-from scipy.fft import next_fast_len
 
 from .. import _checks, _jax
 from ..geometry import TimeAxis
@@ -34,8 +33,7 @@ class AbstractResponse(eqx.Module):
 def _convolve(response: AbstractResponse, traces: Array, dt: float) -> Array:
     samples = traces.shape[-1]
     kernel = response.kernel.shape[-1] if isinstance(response, ImpulseResponse) else 0
-    length = next_fast_len(samples + max(samples, kernel), real=True)
-    assert length is not None
+    length = _jax.fast_length(samples + max(samples, kernel))
     spectrum = jnp.fft.rfft(traces, length)
     gain = response.spectrum(length, dt).astype(spectrum.dtype)
     if gain.ndim > 1 and gain.shape[:-1] != spectrum.shape[-2:-1]:

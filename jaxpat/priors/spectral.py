@@ -3,14 +3,13 @@
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, PRNGKeyArray
-from scipy.fft import next_fast_len
 
 from .. import _jax
 from ..geometry import Grid
 
 
 def padded_shape(grid: Grid, factor: int = 2) -> tuple[int, ...]:
-    return tuple(next_fast_len(factor * n, real=True) or 1 if n > 1 else 1 for n in grid.shape)
+    return tuple(_jax.fast_length(factor * n) if n > 1 else 1 for n in grid.shape)
 
 
 def apply(gain: Array, image: Array, shape: tuple[int, ...]) -> Array:

@@ -8,14 +8,13 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
-from scipy.fft import next_fast_len
 
 from ... import _jax
 from .kernel import OVERSAMPLING, Kernel
 
 
 def fast_even(length: float) -> int:
-    return 2 * (next_fast_len(math.ceil(length / 2), real=True) or 1)
+    return 2 * _jax.fast_length(length / 2)
 
 
 def real_sum(z: Array, weights: Float[Array, "2 k"]) -> Array:

@@ -7,16 +7,19 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.sharding import Mesh, PartitionSpec
+from jax.sharding import Mesh
 from jaxtyping import Array
-from scipy.fft import next_fast_len
 
 from ... import _checks, _jax, _mesh
 from ...geometry import Grid
-from ...geometry.grid import along
 
-# Fields are cut along axis 0 and their spectra along the last axis but one, or in 2-D the last.
-_COLUMNS = PartitionSpec(None, _mesh.AXIS)
+
+def in_layer(field: Array, width: int, axis: int) -> Array:
+    return jax.lax.slice_in_dim(field, field.shape[axis] - width, None, axis=axis)
+
+
+def from_layer(strip: Array, length: int, axis: int) -> Array:
+    return jnp.pad(strip, [(length - n if a == axis else 0, 0) for a, n in enumerate(strip.shape)])
 
 
 @final
@@ -55,7 +58,7 @@ class Domain:
             )
 
         def grown(n: int, parts: int) -> int:
-            return parts * (next_fast_len(-(-(n + 2 * pml.size) // parts), real=True) or 1)
+            return parts * _jax.fast_length((n + 2 * pml.size) / parts)
 
         shape = tuple(grown(n, devices if a < 2 else 1) for a, n in enumerate(grid.shape))
         return cls(grid, shape if pml.size else grid.shape, pml.strength, mesh)
@@ -97,45 +100,3 @@ class Domain:
             place < n + high, np.maximum(place - (n - 1), 0) / high, (m - place) / (m - n - high)
         )
         return self.strength / self.grid.spacing[axis] * depth**4
-
-    def wavenumbers(self, axis: int) -> np.ndarray:
-        frequencies = np.fft.rfftfreq if axis == self.ndim - 1 else np.fft.fftfreq
-        return 2 * np.pi * frequencies(self.shape[axis], self.grid.spacing[axis])
-
-    def magnitude(self, dtype: Any) -> Array:
-        """‖k‖ at every entry of a spectrum."""
-        squares = [
-            along(jnp.asarray(self.wavenumbers(a) ** 2, dtype), a, self.ndim)
-            for a in range(self.ndim)
-        ]
-        return _mesh.place(jnp.sqrt(_jax.total(squares)), self.mesh, _COLUMNS)
-
-    def derivative(self, axis: int, sign: int, dtype: Any) -> Array:
-        """The multiplier i k exp(± i k dx/2), which differentiates and moves half a node."""
-        k = self.wavenumbers(axis)
-        symbol = 1j * k * np.exp(sign * 0.5j * k * self.grid.spacing[axis])
-        return along(jnp.asarray(symbol.astype(np.result_type(dtype, 1j))), axis, self.ndim)
-
-    def fft(self, field: Array) -> Array:
-        if self.mesh is None:
-            return jnp.fft.rfftn(field)
-
-        def slab(x: Array) -> Array:
-            x = jax.lax.all_to_all(jnp.fft.rfft2(x), _mesh.AXIS, 1, 0, tiled=True)
-            return jnp.fft.fft(x, axis=0)
-
-        return _mesh.on_each(slab, self.mesh, _mesh.SPLIT, _COLUMNS)(field)
-
-    def ifft(self, spectrum: Array) -> Array:
-        if self.mesh is None:
-            return jnp.fft.irfftn(spectrum, self.shape, axes=range(self.ndim))
-
-        def slab(x: Array) -> Array:
-            x = jax.lax.all_to_all(jnp.fft.ifft(x, axis=0), _mesh.AXIS, 0, 1, tiled=True)
-            return jnp.fft.irfft2(x, self.shape[1:])
-
-        return _mesh.on_each(slab, self.mesh, _COLUMNS, _mesh.SPLIT)(spectrum)
-
-    def multiply(self, gain: Array, field: Array) -> Array:
-        """Apply a real Fourier multiplier."""
-        return self.ifft(_jax.times(gain, self.fft(field)))

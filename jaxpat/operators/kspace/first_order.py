@@ -2,8 +2,8 @@
 
     u_j ← S_j (S_j u_j − dt D⁺_j p / ρ0),   ρ_j ← P_j (P_j ρ_j − dt ρ0 D⁻_j u_j),   p = c² Σ ρ_j
 
-The derivatives D± are spectral and carry κ = sinc(c_ref ‖k‖ dt / 2), which makes the step exact
-where the medium is uniform at c_ref.
+P_j is 1 outside the layers of axis j. So the state holds c² Σ ρ_j whole, and each c² ρ_j only in its
+own layers, which spares the step most of its passes over memory.
 """
 
 import math
@@ -16,13 +16,15 @@ from jaxtyping import Array
 from ... import _jax
 from ...geometry import Medium, PowerLaw
 from ...geometry.grid import along
-from .domain import Domain
+from .domain import from_layer, in_layer
+from .spectral import Spectral
 
 
 class State(NamedTuple):
     velocity: tuple[Array, ...]
-    density: tuple[Array, ...]
-    lost: Array | None  # absorption's share of p / c²
+    elastic: Array  # c² Σ ρ_j
+    parts: tuple[Array, ...]  # c² ρ_j in the layers of axis j
+    lost: Array | None  # absorption's share of p
 
 
 class Loss(NamedTuple):
@@ -45,9 +47,8 @@ def power_law(law: PowerLaw, coefficient: Array, speed: Array, k: Array, unit: f
 
 @final
 class FirstOrder(eqx.Module):
-    domain: Domain = eqx.field(static=True)
+    spectral: Spectral
     dt: float = eqx.field(static=True)
-    kappa: Array
     speed2: Array
     density: Array
     buoyancy: tuple[Array, ...]  # 1/ρ0 at the half nodes
@@ -55,13 +56,11 @@ class FirstOrder(eqx.Module):
     half: tuple[Array, ...]  # S
     loss: Loss | None
 
-    def __init__(self, domain: Domain, medium: Medium, reference: Array, dt: float) -> None:
-        dtype, axes = reference.dtype, range(domain.ndim)
-        k = domain.magnitude(dtype)
+    def __init__(self, spectral: Spectral, medium: Medium, reference: Array, dt: float) -> None:
+        self.spectral, self.dt, domain = spectral, dt, spectral.domain
+        dtype, axes, k = reference.dtype, range(domain.ndim), spectral.magnitude
         speed = domain.extend(jnp.asarray(medium.sound_speed))
         density = domain.extend(jnp.asarray(medium.density))
-        self.domain, self.dt = domain, dt
-        self.kappa = jnp.sinc(reference * k * (dt / (2 * math.pi)))
         self.speed2, self.density = speed**2, density
         self.buoyancy = tuple(
             2 / (density + jnp.roll(density, -1, a)) if density.ndim else 1 / density for a in axes
@@ -78,44 +77,40 @@ class FirstOrder(eqx.Module):
             coefficient = domain.extend(jnp.asarray(law.coefficient))
             self.loss = power_law(law, coefficient, speed, k, 1 / min(domain.grid.spacing))
 
-    def _symbol(self, axis: int, sign: int) -> Array:
-        return _jax.times(self.kappa, self.domain.derivative(axis, sign, self.kappa.dtype))
-
-    def gradient(self, field: Array) -> list[Array]:
-        """D⁺_j of one field, for every axis j."""
-        spectrum = self.domain.fft(field)
-        return [self.domain.ifft(self._symbol(a, 1) * spectrum) for a in range(field.ndim)]
-
-    def derivative(self, field: Array, axis: int, sign: int) -> Array:
-        return self.domain.ifft(self._symbol(axis, sign) * self.domain.fft(field))
-
-    def divergence(self, fields: list[Array]) -> Array:
-        """Σ_j D⁻_j of field j."""
-        parts = (self._symbol(a, -1) * self.domain.fft(f) for a, f in enumerate(fields))
-        return self.domain.ifft(_jax.total(parts))
+    def _in_layer(self, x: Array, axis: int) -> Array:
+        # A slice across the slabs would move data between devices.
+        domain = self.spectral.domain
+        whole = axis == 0 and domain.mesh is not None
+        width = domain.shape[axis] - (0 if whole else domain.grid.shape[axis])
+        return in_layer(x, width, axis) if x.ndim else x
 
     def start(self, p0: Array) -> State:
-        slopes = zip(self.buoyancy, self.gradient(p0), strict=True)
+        slopes = zip(self.buoyancy, self.spectral.gradient(p0), strict=True)
         velocity = tuple((self.dt / 2) * b * slope for b, slope in slopes)
-        lost = None if self.loss is None else jnp.zeros_like(p0)
-        return State(velocity, (p0 / (p0.ndim * self.speed2),) * p0.ndim, lost)
+        parts = tuple(jnp.zeros_like(self._in_layer(p0, a)) for a in range(p0.ndim))
+        return State(velocity, p0, parts, None if self.loss is None else jnp.zeros_like(p0))
 
     def pressure(self, state: State) -> Array:
-        rho = _jax.total(state.density)
-        return self.speed2 * (rho if state.lost is None else rho + state.lost)
+        return state.elastic if state.lost is None else state.elastic + state.lost
 
     def step(self, state: State) -> State:
-        velocity, density, stretch = [], [], []
-        for a, slope in enumerate(self.gradient(self.pressure(state))):
-            S, P = self.half[a], self.whole[a]
-            velocity.append(S**2 * state.velocity[a] - (self.dt * S * self.buoyancy[a]) * slope)
-            stretch.append(self.derivative(velocity[a], a, -1))
-            density.append(P**2 * state.density[a] - (self.dt * P * self.density) * stretch[a])
+        slopes = self.spectral.gradient(self.pressure(state))
+        velocity = [
+            S * (S * u - b * (self.dt * slope))
+            for S, u, b, slope in zip(self.half, state.velocity, self.buoyancy, slopes, strict=True)
+        ]
+        stretch = self.spectral.partials(velocity, -1)
+        stiffness, elastic, parts = self.dt * self.density * self.speed2, state.elastic, []
+        for a, part in enumerate(state.parts):
+            P, push = self._in_layer(self.whole[a], a), self._in_layer(stiffness, a)
+            parts.append(P * (P * part - push * self._in_layer(stretch[a], a)))
+            elastic += from_layer((P**2 - 1) * part, elastic.shape[a], a)
+        elastic -= stiffness * _jax.total(P * s for P, s in zip(self.whole, stretch, strict=True))
         lost = None
         if (loss := self.loss) is not None:
-            lost = loss.tau * self.domain.multiply(
-                loss.tau_gain, self.density * _jax.total(stretch)
-            )
+            rate = self.spectral.multiply(loss.tau_gain, self.density * _jax.total(stretch))
+            lost = self.speed2 * loss.tau * rate
             if loss.eta is not None:
-                lost -= loss.eta * self.domain.multiply(loss.eta_gain, _jax.total(density))
-        return State(tuple(velocity), tuple(density), lost)
+                rho = self.spectral.multiply(loss.eta_gain, elastic / self.speed2)
+                lost -= self.speed2 * loss.eta * rho
+        return State(tuple(velocity), elastic, tuple(parts), lost)

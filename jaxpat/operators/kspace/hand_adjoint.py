@@ -14,9 +14,10 @@ from jaxtyping import Array
 from ... import _jax
 from ..wave import after_pulse, onto_faces
 from . import first_order, second_order
+from .domain import from_layer, in_layer
 from .run import Setup
 from .sampling import Stencil, outer
-from .second_order import apply_along, from_layer, in_layer
+from .second_order import apply_along, around_layer, from_around_layer, from_middle
 
 
 class _Fields(NamedTuple):
@@ -28,23 +29,24 @@ class _Fields(NamedTuple):
 def _first_order_step(s: first_order.FirstOrder, later: _Fields) -> _Fields:
     rho, stretch = s.speed2 * later.pressure, 0.0
     if (loss := s.loss) is not None:
-        stretch = s.domain.multiply(loss.tau_gain, loss.tau * rho)
+        stretch = s.spectral.multiply(loss.tau_gain, loss.tau * rho)
         if loss.eta is not None:
-            rho -= s.domain.multiply(loss.eta_gain, loss.eta * rho)
-    velocity, density, slopes = [], [], []
-    for a, (P, S) in enumerate(zip(s.whole, s.half, strict=True)):
-        r = P * (later.density[a] + rho)
-        u = S * (later.velocity[a] - s.derivative(s.density * (stretch - s.dt * r), a, 1))
-        density.append(P * r)
-        velocity.append(S * u)
-        slopes.append(s.dt * s.buoyancy[a] * u)
-    return _Fields(s.divergence(slopes), tuple(velocity), tuple(density))
+            rho -= s.spectral.multiply(loss.eta_gain, loss.eta * rho)
+    density = [P * (r + rho) for P, r in zip(s.whole, later.density, strict=True)]
+    pulls = s.spectral.partials([s.density * (stretch - s.dt * r) for r in density], 1)
+    velocity = [S * (u - pull) for S, u, pull in zip(s.half, later.velocity, pulls, strict=True)]
+    slopes = [s.dt * b * u for b, u in zip(s.buoyancy, velocity, strict=True)]
+    return _Fields(
+        s.spectral.divergence(slopes),
+        tuple(S * u for S, u in zip(s.half, velocity, strict=True)),
+        tuple(P * r for P, r in zip(s.whole, density, strict=True)),
+    )
 
 
 def _first_order_start(s: first_order.FirstOrder, state: _Fields) -> Array:
     slopes = [(s.dt / 2) * b * u for b, u in zip(s.buoyancy, state.velocity, strict=True)]
     density = _jax.total(state.density) / (len(slopes) * s.speed2)
-    return state.pressure + density - s.divergence(slopes)
+    return state.pressure + density - s.spectral.divergence(slopes)
 
 
 def _second_order_step(
@@ -54,21 +56,22 @@ def _second_order_step(
     force = s.stride2 * change
     q, psis, zetas = jnp.zeros_like(force), [], []
     for axis, layer in enumerate(s.layers):
-        length, width = layer.back.shape
+        length, (near, width) = force.shape[axis], layer.back.shape
         zeta = later.zeta[axis] + in_layer(force, width, axis)
         curve = layer.take_whole * zeta
-        pushed = force + from_layer(curve, length, axis)
+        pushed = around_layer(force + from_layer(curve, length, axis), width, near, axis)
         psi = later.psi[axis] + apply_along(layer.back.T, pushed, axis)
-        both = jnp.concatenate([layer.take_half * psi, curve], axis)
-        q += apply_along(layer.slopes.T, both, axis)
+        slope = apply_along(layer.minus.T, curve, axis)
+        slope += from_middle(layer.take_half * psi, near, axis)
+        q += from_around_layer(apply_along(layer.plus.T, slope, axis), width, length, axis)
         psis.append(layer.keep_half * psi)
         zetas.append(layer.keep_whole * zeta)
-    pressure = later.pressure + q + s.domain.multiply(s.laplacian, force + s.blur * q)
+    pressure = later.pressure + q + s.spectral.multiply(s.laplacian, force + s.blur * q)
     return second_order.State(pressure, change, tuple(psis), tuple(zetas))
 
 
 def _second_order_start(s: second_order.SecondOrder, state: second_order.State) -> Array:
-    return state.pressure - 0.5 * s.domain.multiply(s.laplacian, s.stride2 * state.change)
+    return state.pressure - 0.5 * s.spectral.multiply(s.laplacian, s.stride2 * state.change)
 
 
 def _inject(stencil: Stencil, field: Array, source: Array) -> Array:

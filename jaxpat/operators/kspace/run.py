@@ -15,6 +15,7 @@ from .domain import Domain
 from .first_order import FirstOrder
 from .sampling import Stencil, resample, sample_taps
 from .second_order import SecondOrder
+from .spectral import Spectral
 
 
 @dataclasses.dataclass(frozen=True)
@@ -37,9 +38,10 @@ class Setup(NamedTuple):
     face: Float[Array, " point"]
     time: TimeAxis
 
-    def scheme(self) -> Any:
+    def scheme(self, pulled_back: bool = False) -> Any:
         kind = FirstOrder if self.plan.scheme == "first-order" else SecondOrder
-        return kind(self.plan.domain, self.medium, self.reference, self.dt)
+        spectral = Spectral(self.plan.domain, self.reference, self.dt, pulled_back)
+        return kind(spectral, self.medium, self.reference, self.dt)
 
     @property
     def dt(self) -> float:
@@ -49,41 +51,44 @@ class Setup(NamedTuple):
         first = jnp.asarray(self.time.start) / self.dt
         return sample_taps(first, self.plan.substeps, self.time.num_samples)
 
-    def to_traces(self, records: Float[Array, "block step point"]) -> Array:
-        values = resample(records.reshape(-1, records.shape[-1]), *self.sample_taps())
+    def to_traces(self, first: Array, later: Float[Array, "block step point"]) -> Array:
+        records = jnp.concatenate([first[None], later.reshape(-1, len(first))])
+        values = resample(records, *self.sample_taps())
         return over_faces(values, self.face) * after_pulse(self.time, records.dtype)[None]
 
 
-def _pieces(setup: Setup) -> tuple[Any, Any]:
-    """The two linear maps of a run: p0 → state, and state → (next state, what the points read)."""
-    domain, scheme = setup.plan.domain, setup.scheme()
+def _pieces(setup: Setup, pulled_back: bool = False) -> tuple[Any, Any]:
+    """The two linear maps of a run, p0 → state and state → state, each with what the points read.
+
+    The points read the new state, as reading the old would keep the step from overwriting it.
+    """
+    domain, scheme = setup.plan.domain, setup.scheme(pulled_back)
     read = Stencil(domain, setup.places)
-    start = lambda p0: domain.split(scheme.start(domain.embed(p0)))
-    return start, lambda state: (domain.split(scheme.step(state)), read(scheme.pressure(state)))
+    heard = lambda state: (domain.split(state), read(scheme.pressure(state)))
+    return lambda p0: heard(scheme.start(domain.embed(p0))), lambda s: heard(scheme.step(s))
 
 
 @_jax.jit
 def forward(setup: Setup, p0: Array) -> Array:
     setup = _jax.cast(setup, p0.dtype)
     start, advance = _pieces(setup)
-    ticks = jnp.zeros((*setup.plan.blocks, 0))
-    return setup.to_traces(_jax.checkpointed_scan(lambda s, _: advance(s), start(p0), ticks)[1])
+    (state, first), ticks = start(p0), jnp.zeros((*setup.plan.blocks, 0))
+    return setup.to_traces(first, _jax.checkpointed_scan(lambda s, _: advance(s), state, ticks)[1])
 
 
 @_jax.jit
 def adjoint(setup: Setup, traces: Array) -> Array:
     """Each piece transposed by JAX and run backwards: no forward run, and one state in memory."""
     setup = _jax.cast(setup, traces.dtype)
-    start, advance = _pieces(setup)
-    image = jax.ShapeDtypeStruct(setup.plan.domain.grid.shape, traces.dtype)
-    state = jax.eval_shape(start, image)
-    records = jax.ShapeDtypeStruct((*setup.plan.blocks, len(setup.places)), traces.dtype)
-    sources = _jax.transpose(lambda r: setup.to_traces(r), records)(traces)
-    retreat = _jax.transpose(advance, state)
+    start, advance = _pieces(setup, pulled_back=True)
+    # Both maps are linear, so the point is immaterial and the compiler drops these forward calls.
+    (state, point), finish = jax.vjp(start, jnp.zeros(setup.plan.domain.grid.shape, traces.dtype))
     rest = setup.plan.domain.split(jax.tree.map(jnp.zeros_like, state))
-    body = lambda carry, source: (retreat((carry, source)), None)
-    first = _jax.checkpointed_scan(body, rest, sources, reverse=True)[0]
-    return _jax.transpose(start, image)(first)
+    retreat = jax.vjp(advance, rest)[1]
+    records = point, jax.ShapeDtypeStruct((*setup.plan.blocks, *point.shape), traces.dtype)
+    first, sources = _jax.transpose(lambda r: setup.to_traces(*r), records)(traces)
+    body = lambda carry, source: (retreat((carry, source))[0], None)
+    return finish((_jax.checkpointed_scan(body, rest, sources, reverse=True)[0], first))[0]
 
 
 @_jax.jit
@@ -98,7 +103,7 @@ def final_pressure(setup: Setup, p0: Array) -> Array:
         state, field = carry
         return (advance(state)[0], field + share * pressure(state)), None
 
-    state = start(p0)
+    state = start(p0)[0]
     carry = state, jnp.zeros_like(pressure(state))
     _, field = _jax.checkpointed_scan(body, carry, shares.reshape(setup.plan.blocks))[0]
     return setup.plan.domain.crop(field)

@@ -3,8 +3,8 @@
     p(t + dt) − 2 p(t) + p(t − dt) = c² dt² (κ² ∇² p + Σ_j (D⁻_j ψ_j + ζ_j))
 
 Inside the grid this is the full scheme with the velocity eliminated. ψ and ζ are the memory terms
-of a convolutional PML. They live in the layers alone, so their derivatives are thin matrix
-products and not FFTs. They are fed q = p + (c_ref dt)² κ²∇²p / 12, which is κ²p to fourth order.
+of a convolutional PML. They live in the layers alone, so their derivatives are long stencils, as
+small matrix products. They are fed q = p + (c_ref dt)² κ²∇²p / 12, which is κ²p to fourth order.
 """
 
 import math
@@ -14,11 +14,16 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array
+from jaxtyping import Array, Float
 
+from ... import _jax
 from ...geometry import Medium
 from ...geometry.grid import along
-from .domain import Domain
+from .domain import Domain, in_layer
+from .spectral import Spectral
+
+# The layers' stencil has this many nodes on each side, under a Kaiser window of this shape.
+_REACH, _BETA = 16, 9.0
 
 
 class State(NamedTuple):
@@ -29,10 +34,14 @@ class State(NamedTuple):
 
 
 class Layer(NamedTuple):
-    """One axis's layers, at the nodes from the grid's last on and the half nodes after them."""
+    """One axis's layers, at the nodes from the grid's last on and the half nodes after them.
 
-    slopes: Array  # the layers' rows of D⁺, over those of D⁻D⁺
-    back: Array  # the layers' columns of D⁻
+    "near" is these and the nodes within the stencil's reach of them, and "far" within twice that.
+    """
+
+    plus: Float[Array, "near far"]  # D⁺
+    minus: Float[Array, "layer near"]  # D⁻
+    back: Float[Array, "near layer"]  # D⁻
     keep_half: Array
     take_half: Array
     keep_whole: Array
@@ -45,26 +54,57 @@ def apply_along(matrix: Array, field: Array, axis: int) -> Array:
     return jnp.moveaxis(jnp.tensordot(matrix, field, (1, axis)), 0, axis)
 
 
-def in_layer(field: Array, width: int, axis: int) -> Array:
-    return jax.lax.slice_in_dim(field, field.shape[axis] - width, None, axis=axis)
+def around_layer(field: Array, width: int, span: int, axis: int) -> Array:
+    """The `span` nodes centred on the layers, which are the last `width` of the periodic axis."""
+    beyond = (span - width) // 2
+    start = jax.lax.slice_in_dim(field, 0, beyond, axis=axis)
+    return jnp.concatenate([in_layer(field, span - beyond, axis), start], axis)
 
 
-def from_layer(strip: Array, length: int, axis: int) -> Array:
-    return jnp.pad(strip, [(length - n if a == axis else 0, 0) for a, n in enumerate(strip.shape)])
+def from_around_layer(values: Array, width: int, length: int, axis: int) -> Array:
+    """The transpose of `around_layer`."""
+    span = values.shape[axis]
+    end, start = jnp.split(values, [span - (span - width) // 2], axis)
+    gap = [length - span if a == axis else n for a, n in enumerate(values.shape)]
+    return jnp.concatenate([start, jnp.zeros(gap, values.dtype), end], axis)
 
 
-def _layer(domain: Domain, axis: int, reference: Array, dt: float) -> Layer:
-    dtype, dx = reference.dtype, domain.grid.spacing[axis]
-    length, first = domain.shape[axis], domain.grid.shape[axis] - 1
-    k = jnp.asarray(2 * np.pi * np.fft.rfftfreq(length, dx), dtype)
+def middle(values: Array, width: int, axis: int) -> Array:
+    """The layers' own nodes, of those that `around_layer` gives."""
+    lead = (values.shape[axis] - width + 1) // 2
+    return jax.lax.slice_in_dim(values, lead, lead + width, axis=axis)
+
+
+def from_middle(strip: Array, span: int, axis: int) -> Array:
+    extra = span - strip.shape[axis]
+    sides = (extra + 1) // 2, extra // 2
+    return jnp.pad(strip, [sides if a == axis else (0, 0) for a in range(strip.ndim)])
+
+
+def _staggered(domain: Domain, axis: int, reference: Array, dt: float) -> Array:
+    """D⁺ along one axis, as the kernel of a circular convolution."""
+    length, dx = domain.shape[axis], domain.grid.spacing[axis]
+    k = jnp.asarray(2 * np.pi * np.fft.rfftfreq(length, dx), reference.dtype)
     # The rest of κ, as if the wave ran along the diagonal. So the layers never take away more than
     # κ²∇² gives, which would be unstable in the corners.
     z = reference * k * (math.sqrt(domain.ndim) * dt / 2)
     gain = k * jnp.sinc(z / math.pi) / jnp.sqrt(1 - jnp.sin(z) ** 2 / 3)
     plus = jax.lax.complex(-gain * jnp.sin(k * dx / 2), gain * jnp.cos(k * dx / 2))
-    offsets = (jnp.arange(first, length)[:, None] - jnp.arange(length)[None]) % length
-    forward = jnp.fft.irfft(plus, length)[offsets]
-    second = jnp.fft.irfft(jax.lax.complex(-(gain**2), 0 * gain), length)[offsets]
+    kernel = jnp.fft.irfft(plus, length)
+    if length <= 2 * _REACH:
+        return kernel
+    window = np.roll(np.pad(np.kaiser(2 * _REACH, _BETA), (0, length - 2 * _REACH)), -_REACH)
+    return kernel * window.astype(kernel.dtype)
+
+
+def _layer(domain: Domain, axis: int, reference: Array, dt: float) -> Layer:
+    dtype, dx = reference.dtype, domain.grid.spacing[axis]
+    length, first = domain.shape[axis], domain.grid.shape[axis] - 1
+    kernel, width = _staggered(domain, axis, reference, dt), length - first
+
+    def nodes(reach: int) -> np.ndarray:
+        span = min(width + 2 * reach, length)
+        return np.arange(-span, 0) + (span - width) // 2
 
     def memory(shift: float) -> tuple[Array, Array]:
         sigma = reference * jnp.asarray(domain.damping(axis, shift)[first:], dtype)
@@ -73,28 +113,31 @@ def _layer(domain: Domain, axis: int, reference: Array, dt: float) -> Layer:
         keep = jnp.exp(-rate * dt)
         return along(keep, axis, domain.ndim), along(sigma / rate * (keep - 1), axis, domain.ndim)
 
-    return Layer(jnp.concatenate([forward, second]), -forward.T, *memory(0.5), *memory(0.0))
+    own, near, far = nodes(0), nodes(_REACH), nodes(2 * _REACH)
+    plus = lambda rows, columns: kernel[(rows[:, None] - columns[None]) % length]
+    # D⁻D⁺ as one matrix would round to a stiffness for constants, which can make them grow.
+    stencils = plus(near, far), -plus(near, own).T, -plus(own, near).T
+    return Layer(*stencils, *memory(0.5), *memory(0.0))
 
 
 @final
 class SecondOrder(eqx.Module):
-    domain: Domain = eqx.field(static=True)
+    spectral: Spectral
     laplacian: Array
     stride2: Array  # (c dt)²
     blur: Array  # (c_ref dt)² / 12
     layers: tuple[Layer, ...]
 
-    def __init__(self, domain: Domain, medium: Medium, reference: Array, dt: float) -> None:
-        k = domain.magnitude(reference.dtype)
-        self.domain = domain
-        self.laplacian = -((k * jnp.sinc(reference * k * (dt / (2 * math.pi)))) ** 2)
+    def __init__(self, spectral: Spectral, medium: Medium, reference: Array, dt: float) -> None:
+        self.spectral, domain = spectral, spectral.domain
+        self.laplacian = -((spectral.magnitude * spectral.kappa) ** 2)
         self.stride2 = (domain.extend(jnp.asarray(medium.sound_speed)) * dt) ** 2
         self.blur = (reference * dt) ** 2 / 12
         axes = range(domain.ndim if domain.shape != domain.grid.shape else 0)
         self.layers = tuple(_layer(domain, axis, reference, dt) for axis in axes)
 
     def start(self, p0: Array) -> State:
-        change = -0.5 * self.stride2 * self.domain.multiply(self.laplacian, p0)
+        change = -0.5 * self.stride2 * self.spectral.multiply(self.laplacian, p0)
         empty = tuple(
             jnp.zeros_like(in_layer(p0, layer.back.shape[1], axis))
             for axis, layer in enumerate(self.layers)
@@ -106,16 +149,19 @@ class SecondOrder(eqx.Module):
 
     def step(self, state: State) -> State:
         p = state.pressure
-        force, psis, zetas = self.domain.multiply(self.laplacian, p), [], []
-        q = p + self.blur * force
+        force = self.spectral.multiply(self.laplacian, p)
+        forces, psis, zetas = [force], [], []
         for axis, layer in enumerate(self.layers):
-            length, width = layer.back.shape
-            slope, curve = jnp.split(apply_along(layer.slopes, q, axis), 2, axis)
-            psi = layer.keep_half * state.psi[axis] + layer.take_half * slope
-            curve += apply_along(layer.back[-width:], psi, axis)
+            (near, far), width = layer.plus.shape, len(layer.minus)
+            q = around_layer(p + self.blur * force, width, far, axis)
+            slope = apply_along(layer.plus, q, axis)
+            psi = layer.keep_half * state.psi[axis] + layer.take_half * middle(slope, width, axis)
+            pushed = apply_along(layer.back, psi, axis)
+            curve = apply_along(layer.minus, slope, axis) + middle(pushed, width, axis)
             zeta = layer.keep_whole * state.zeta[axis] + layer.take_whole * curve
-            force += apply_along(layer.back, psi, axis) + from_layer(zeta, length, axis)
+            pushed += from_middle(zeta, near, axis)
+            forces.append(from_around_layer(pushed, width, p.shape[axis], axis))
             psis.append(psi)
             zetas.append(zeta)
-        change = state.change + self.stride2 * force
+        change = state.change + self.stride2 * _jax.total(forces)
         return State(p + change, change, tuple(psis), tuple(zetas))

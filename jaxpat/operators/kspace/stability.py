@@ -8,6 +8,7 @@ from ..._linalg import largest_eigenvalue, probe
 from ...geometry import Medium
 from .domain import Domain
 from .first_order import FirstOrder, power_law
+from .spectral import Spectral
 
 
 @_jax.jit
@@ -32,12 +33,13 @@ def stiffness(domain: Domain, medium: Medium, reference: Array, dt: float) -> Fl
         return worst
 
     # A jump in density makes modes stiffer than any plane wave, and no formula bounds them well.
-    scheme = FirstOrder(domain, medium, reference, dt)
+    spectral = Spectral(domain, reference, dt)
+    scheme = FirstOrder(spectral, medium, reference, dt)
     scale = jnp.sqrt(scheme.speed2 * scheme.density) * (dt / 2)
 
     def wave(x: Array) -> Array:
-        slopes = zip(scheme.buoyancy, scheme.gradient(scale * x), strict=True)
-        return -scale * scheme.divergence([b * slope for b, slope in slopes])
+        slopes = zip(scheme.buoyancy, spectral.gradient(scale * x), strict=True)
+        return -scale * spectral.divergence([b * slope for b, slope in slopes])
 
     trapped = largest_eigenvalue(wave, domain.split(probe(domain.shape, speed.dtype)), 24)
     return jnp.maximum(worst, trapped * factor[-1])

@@ -1,0 +1,124 @@
+"""The stepper's spatial operators, applied by FFT."""
+
+import functools
+import math
+from collections.abc import Callable, Sequence
+from typing import Any, final
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.sharding import PartitionSpec
+from jaxtyping import Array
+
+from ... import _jax, _mesh
+from ...geometry.grid import along
+from .domain import Domain
+
+# Over a mesh, fields are cut along axis 0 and their spectra along axis 1.
+_COLUMNS = PartitionSpec(None, _mesh.AXIS)
+
+
+@final
+class Spectral(eqx.Module):
+    """The staggered derivatives D±_j, which multiply by κ i k_j exp(± i k_j dx_j / 2).
+
+    κ = sinc(c_ref ‖k‖ dt / 2) makes the step exact where the medium is uniform at c_ref.
+
+    With `pulled_back`, autodiff is told that (D⁺)ᵀ = −D⁻ and that a real multiplier is its own
+    transpose. That is faster than transposing the FFTs, but serves `jax.vjp` in the field alone.
+    """
+
+    domain: Domain = eqx.field(static=True)
+    pulled_back: bool = eqx.field(static=True)
+    magnitude: Array  # ‖k‖
+    kappa: Array
+
+    def __init__(
+        self, domain: Domain, reference: Array, dt: float, pulled_back: bool = False
+    ) -> None:
+        self.domain, self.pulled_back = domain, pulled_back
+        squares = (
+            along(jnp.asarray(self._wavenumbers(a) ** 2, reference.dtype), a, domain.ndim)
+            for a in range(domain.ndim)
+        )
+        self.magnitude = _mesh.place(jnp.sqrt(_jax.total(squares)), domain.mesh, _COLUMNS)
+        self.kappa = jnp.sinc(reference * self.magnitude * (dt / (2 * math.pi)))
+
+    def multiply(self, gain: Array, field: Array) -> Array:
+        """Apply a real Fourier multiplier."""
+        apply = lambda x: self._ifft(_jax.times(gain, self._fft(x)))
+        return self._linear(apply, apply)(field)
+
+    def gradient(self, field: Array) -> list[Array]:
+        """D⁺_j of one field, for every axis j."""
+        apply = lambda x: self._slopes([self._fft(x)] * x.ndim, 1)
+        return self._linear(apply, lambda xs: -self.divergence(xs))(field)
+
+    def partials(self, fields: list[Array], sign: int) -> list[Array]:
+        """D±_j of field j, for every axis j."""
+        apply = lambda sign, xs: self._slopes([self._fft(x) for x in xs], sign)
+        back = lambda xs: [-x for x in apply(-sign, xs)]
+        return self._linear(functools.partial(apply, sign), back)(fields)
+
+    def divergence(self, fields: list[Array]) -> Array:
+        """Σ_j D⁻_j of field j."""
+        terms = (self._slope(self._fft(x), axis, -1) for axis, x in enumerate(fields))
+        return self._ifft(_jax.total(terms))
+
+    def _linear(self, fn: Callable[[Any], Any], transposed: Callable[[Any], Any]) -> Any:
+        if not self.pulled_back:
+            return fn
+        ruled = jax.custom_vjp(fn)
+        ruled.defvjp(lambda x: (fn(x), None), lambda _, cotangent: (transposed(cotangent),))
+        return ruled
+
+    def _wavenumbers(self, axis: int) -> np.ndarray:
+        frequencies = np.fft.rfftfreq if axis == self.domain.ndim - 1 else np.fft.fftfreq
+        return 2 * np.pi * frequencies(self.domain.shape[axis], self.domain.grid.spacing[axis])
+
+    def _slope(self, spectrum: Array, axis: int, sign: int) -> Array:
+        k = self._wavenumbers(axis)
+        symbol = 1j * k * np.exp(sign * 0.5j * k * self.domain.grid.spacing[axis])
+        symbol = along(jnp.asarray(symbol.astype(spectrum.dtype)), axis, spectrum.ndim)
+        # In this order, no table of the two factors' product is made and read at each step.
+        return symbol * _jax.times(self.kappa, spectrum)
+
+    def _slopes(self, spectra: Sequence[Array], sign: int) -> list[Array]:
+        slopes = [self._slope(spectrum, axis, sign) for axis, spectrum in enumerate(spectra)]
+        if len(slopes) == 1 or self.domain.mesh is not None:
+            return [self._ifft(slope) for slope in slopes]
+        return [*self._ifft_pair(*slopes[:2]), *map(self._ifft, slopes[2:])]
+
+    def _ifft_pair(self, a: Array, b: Array) -> tuple[Array, Array]:
+        """Two real fields as the parts of one complex FFT, which takes 0.6 of their time apart."""
+        stored = jax.lax.complex(a.real - b.imag, a.imag + b.real)
+        mirrored = jax.lax.complex(a.real + b.imag, b.real - a.imag)
+        for axis, n in enumerate(self.domain.shape[:-1]):
+            index = (slice(None),) * axis + (-np.arange(n) % n,)
+            mirrored = mirrored.at[index].get(mode="promise_in_bounds", unique_indices=True)
+        missing = mirrored[..., (self.domain.shape[-1] - 1) // 2 : 0 : -1]
+        both = jnp.fft.ifftn(jnp.concatenate([stored, missing], axis=-1))
+        return both.real, both.imag
+
+    def _fft(self, field: Array) -> Array:
+        if (mesh := self.domain.mesh) is None:
+            return jnp.fft.rfftn(field)
+
+        def slab(x: Array) -> Array:
+            x = jax.lax.all_to_all(jnp.fft.rfft2(x), _mesh.AXIS, 1, 0, tiled=True)
+            return jnp.fft.fft(x, axis=0)
+
+        return _mesh.on_each(slab, mesh, _mesh.SPLIT, _COLUMNS)(field)
+
+    def _ifft(self, spectrum: Array) -> Array:
+        shape = self.domain.shape
+        if (mesh := self.domain.mesh) is None:
+            return jnp.fft.irfftn(spectrum, shape, axes=range(len(shape)))
+
+        def slab(x: Array) -> Array:
+            x = jax.lax.all_to_all(jnp.fft.ifft(x, axis=0), _mesh.AXIS, 0, 1, tiled=True)
+            return jnp.fft.irfft2(x, shape[1:])
+
+        return _mesh.on_each(slab, mesh, _COLUMNS, _mesh.SPLIT)(spectrum)
