@@ -136,6 +136,9 @@ def count_not_finite(array: Array) -> int:
     """How many values are NaN or infinite; 0 for a traced array."""
     if is_traced(array):
         return 0
+    # On the CPU, NumPy can read the array in place, and has nothing to compile.
+    if array.is_fully_addressable and jax.default_backend() == "cpu":
+        return int(np.count_nonzero(~np.isfinite(jax.device_get(array))))
     with jax.ensure_compile_time_eval():
         return int(jax.device_get(_count_not_finite(array)))
 

@@ -20,9 +20,11 @@ def box(grid):
     ("grid", "sensors", "time", "method"),
     [
         (FLAT, pat.Sensors.line((-2.03e-3, -6e-3), (-2.03e-3, 1e-3), 9), TIME, "planar"),
+        (FLAT, pat.Sensors(np.c_[3e-3 * noise(6), np.full(6, 1e-3)]), TIME, "planar"),
         (FLAT, box(FLAT), pat.TimeAxis(40, 2e-7, -3e-7), "planar"),
         (SOLID, pat.Sensors.plane((4, 3), 7e-4, center=(0, -2e-3, 0), axis=1), TIME, "planar"),
         (FLAT, pat.Sensors(FLAT.center + 1e-3 * noise((7, 2))), TIME, "radial"),
+        (FLAT, pat.Sensors.arc(4e-3, 5), pat.TimeAxis(700, 1e-8, -2e-7), "radial"),
         (FLAT, pat.Sensors.arc(0.3, 5), FAR, "radial"),
         (SOLID, pat.Sensors.hemisphere(4e-3, 7), TIME, "radial"),
         (pat.Grid(64, DX), pat.Sensors([[-5e-3], [1.23e-4]]), TIME, "radial"),

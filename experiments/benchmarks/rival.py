@@ -26,7 +26,7 @@ def jwave(folder):
     nodes = np.round((LINE.positions - GRID.bounds[0]) / GRID.spacing).astype(int)
     sensors = pat.Sensors(GRID.bounds[0] + nodes * GRID.spacing)
     p0, floor = pat.phantoms.smooth(pat.phantoms.shapes(GRID), GRID), stepping_floor()
-    floors = [floor()]
+    floors = [floor() for _ in range(3)]
     with tempfile.TemporaryDirectory() as scratch:
         problem, answer = Path(scratch, "problem.npz"), Path(scratch, "answer.npz")
         sizes = {"dx": GRID.spacing[0], "dt": TIME.dt, "samples": TIME.num_samples}
@@ -35,7 +35,7 @@ def jwave(folder):
         theirs = dict(np.load(answer))
     results = {"j-Wave 0.2.1": (float(theirs["seconds"]), float(theirs["compile_seconds"]), "")}
     for kind in (pat.KSpaceOperator, pat.FreeSpaceOperator):
-        floors.append(floor())
+        floors += [floor() for _ in range(3)]
         program = Program(lambda K, x: K(x), kind(GRID, WATER, sensors, TIME), p0)
         # j-Wave's first sample is at t = dt.
         traces = program.compiled(*program.arguments)[:, 1:]

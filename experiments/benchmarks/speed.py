@@ -2,10 +2,13 @@
 
 The floor is what any stepper of this kind must spend: 3.5 pairs of FFTs a sample on 540², in one
 scan, with no other work. Each case is timed between two runs of it, and ratios are medians.
+The cases take turns, so that a busy spell of the machine falls on all of them.
 """
 
 import subprocess
 import sys
+from collections import defaultdict
+from functools import partial
 
 import jax
 import jax.numpy as jnp
@@ -18,8 +21,9 @@ from ..record import Program, timed
 
 PAPER = Setting()
 GRID, TIME, LINE = PAPER.grid, PAPER.time, PAPER.sensors("one side")
-# The floor and the stepper run for a sixth of the record, and are scaled up.
-SHARE = 6
+# The floor and the stepper run for a twelfth of their steps, and are scaled up. The stepper takes
+# 8 steps beyond any record, to interpolate its last sample.
+SHARE, BEYOND = 12, 8
 WHOLE_PROCESS = """
 import numpy as np, jaxpat as pat
 grid = pat.Grid((512, 512), 50e-3 / 512)
@@ -45,73 +49,53 @@ def speed_map():
     return 1500 - 60 * np.exp(-(x**2 + y**2) / 12e-3**2)
 
 
-def speed(folder, rounds=5):
-    floor, p0 = stepping_floor(), pat.phantoms.smooth(pat.phantoms.shapes(GRID), GRID)
-    short, c = pat.TimeAxis(TIME.num_samples // SHARE, TIME.dt), speed_map()
+def _cases():
+    """For each case, its target in floors, a function that times it, and its other costs."""
+    p0, c, cases = pat.phantoms.smooth(pat.phantoms.shapes(GRID), GRID), speed_map(), {}
+    short = pat.TimeAxis(round((TIME.num_samples + BEYOND) / SHARE) - BEYOND, TIME.dt)
+    wavelet = pat.WaveletSobolev(1.5, 0.4e-3)
     forward, adjoint = (lambda K, x: K(x)), (lambda K, y: K.adjoint(y))
     pair = lambda K, x: K.adjoint(K(x))
-    cases = {}
+    solve = lambda K, y: pat.reconstruct(K, y, wavelet, 1e-5, solver=pat.GMRES(15))
 
-    def add(name, fn, medium, sensors, time, repeats, scale=1):
+    def add(name, target, fn, repeats, medium=WATER, sensors=LINE):
+        time, scale = (TIME, 1) if medium is WATER else (short, SHARE)
         K, setup = timed(pat.forward_operator, GRID, medium, sensors, time)
-        argument = K(p0) if fn in (adjoint, solve) else p0
-        program = Program(fn, K, argument)
-        run = lambda: scale * program.seconds(repeats)
-        cases[name] = run, setup, program.compile_seconds, program.megabytes
+        program = Program(fn, K, K(p0) if fn in (adjoint, solve) else p0)
+        costs = setup, program.compile_seconds, program.megabytes
+        cases[name] = target, lambda: scale * program.seconds(repeats), costs
 
-    wavelet = pat.WaveletSobolev(1.5, 0.4e-3)
-    solve = lambda K, y: pat.reconstruct(K, y, wavelet, 1e-5, solver=pat.GMRES(15)).image
-    add("line, forward and adjoint", pair, WATER, LINE, TIME, 25)
-    add("ring, forward and adjoint", pair, WATER, pat.Sensors.arc(36e-3, 80), TIME, 11)
-    add("stepper, forward", forward, pat.Medium(c, c / 1.5), LINE, short, 1, SHARE)
-    add("stepper, adjoint", adjoint, pat.Medium(c, c / 1.5), LINE, short, 1, SHARE)
-    add("constant density, forward", forward, pat.Medium(c), LINE, short, 1, SHARE)
-    add("constant density, adjoint", adjoint, pat.Medium(c), LINE, short, 1, SHARE)
-    add("15 GMRES steps, compiled", solve, WATER, LINE, TIME, 3)
+    add("line, forward and adjoint", 2 / 1000, pair, 25)
+    add("ring, forward and adjoint", 2 / 300, pair, 9, sensors=pat.Sensors.arc(36e-3, 80))
+    add("stepper, forward", 1.15, forward, 1, pat.Medium(c, c / 1.5))
+    add("stepper, adjoint", 1.3, adjoint, 1, pat.Medium(c, c / 1.5))
+    add("constant density, forward", 0.6, forward, 1, pat.Medium(c))
+    add("constant density, adjoint", 0.6, adjoint, 1, pat.Medium(c))
+    add("15 GMRES steps, compiled", 1 / 19, solve, 2)
     process = lambda: timed(subprocess.check_call, [sys.executable, "-c", WHOLE_PROCESS])[1]
-    cases["15 GMRES steps, whole process"] = process, "", "", ""
+    cases["15 GMRES steps, whole process"] = 8 / 19, process, ("", "", "")
     for prior in (wavelet, pat.FourierSobolev(1.5, 0.4e-3), pat.Matern(0.5, 0.4e-3)):
         one = Program(lambda x, prior=prior: prior.covariance(x, GRID), p0)
-        cases[type(prior).__name__] = (
-            (lambda one=one: one.seconds(25)),
-            "",
-            one.compile_seconds,
-            one.megabytes,
-        )
+        costs = "", one.compile_seconds, one.megabytes
+        cases[type(prior).__name__] = "", partial(one.seconds, 25), costs
+    return cases
 
-    rows, floors = [], [floor()]
-    for name, (run, setup, compiling, megabytes) in cases.items():
-        seconds, ratios = [], []
-        for _ in range(rounds):
-            seconds.append(run())
+
+def speed(folder, rounds=9):
+    floor, cases = stepping_floor(), _cases()
+    floors, seconds, ratios = [floor()], defaultdict(list), defaultdict(list)
+    for _ in range(rounds):
+        for name, (_, run, _) in cases.items():
+            seconds[name].append(run())
             floors.append(floor())
-            ratios.append(seconds[-1] / np.mean(floors[-2:]))
-        ratio = np.median(ratios)
-        rows.append(
-            _row(
-                name,
-                np.median(seconds),
-                ratio,
-                2 / ratio if " and " in name else "",
-                setup,
-                compiling,
-                megabytes,
-            )
-        )
-    return [_row("stepping floor", np.median(floors), 1.0, "", "", "", ""), *rows]
-
-
-def _row(*values):
-    names = (
-        "case",
-        "seconds",
-        "floors",
-        "times faster than two floors",
-        "set-up s",
-        "compile s",
-        "peak MB",
-    )
-    return dict(zip(names, values, strict=True))
+            ratios[name].append(seconds[name][-1] / np.mean(floors[-2:]))
+    rows = [("stepping floor", np.median(floors), 1.0, *[""] * 5)]
+    for name, (target, _, costs) in cases.items():
+        low, median, high = np.percentile(ratios[name], [25, 50, 75])
+        spread = f"{low:.3g} to {high:.3g}"
+        rows.append((name, np.median(seconds[name]), median, spread, target, *costs))
+    names = "case, seconds, floors, quartiles, target, set-up s, compile s, peak MB".split(", ")
+    return [dict(zip(names, row, strict=True)) for row in rows]
 
 
 def gradient(folder):

@@ -10,7 +10,7 @@ from jaxtyping import Array, ArrayLike, Float
 from .. import _checks, _jax
 from ..geometry import Grid, Medium, Sensors, TimeAxis
 from ..operators.free_space.lines import find_lines
-from ..operators.free_space.planar import in_plane_order
+from ..operators.free_space.planar_plan import in_plane_order
 from .backprojection import direct_inputs
 
 # Of the traces' spectrum, so that linear interpolation of it is good to 0.5 %.

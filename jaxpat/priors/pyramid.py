@@ -16,6 +16,9 @@ from jaxtyping import Array, Float, PRNGKeyArray
 
 from .. import _jax
 
+# Up to this length an axis is not cut up, which runs as fast and compiles faster.
+_ONE_BLOCK = 300
+
 
 @functools.cache
 def filters(name: str) -> tuple[tuple[float, ...], tuple[float, ...]]:
@@ -43,20 +46,30 @@ def regularity(name: str) -> float:
     return float(np.log2(octaves[-3] / octaves[-1]) / 4)
 
 
+def _halve(x: Array, taps: Sequence[float]) -> Array:
+    """Filter and halve the last axis, as products of overlapping blocks with one banded matrix."""
+    length, n = len(taps), x.shape[-1]
+    count, half = (n + length - 1) // 2, max(16, length // 2)
+
+    def band(rows: int, columns: int, shift: int) -> Array:
+        index = 2 * jnp.arange(columns)[None] + shift - jnp.arange(rows)[:, None]
+        padded = jnp.asarray(np.pad(taps, 1), x.dtype)
+        return padded.at[index + 1].get(mode="clip", wrap_negative_indices=False)
+
+    if n <= _ONE_BLOCK:
+        return jnp.tensordot(x, band(n, count, 1), 1)
+    blocks = -(-count // half)
+    widths = [(0, 0)] * (x.ndim - 1) + [(length - 2, 2 * half * (blocks + 1) - n - length + 2)]
+    cut = jnp.pad(x, widths).reshape(-1, blocks + 1, 2 * half)
+    windows = jnp.concatenate([cut[:, :-1], cut[:, 1:, : length - 2]], axis=-1)
+    rows = windows.shape[-1]
+    halved = windows.reshape(-1, rows) @ band(rows, half, length - 1)
+    return halved.reshape(*x.shape[:-1], -1)[..., :count]
+
+
 def _down(x: Array, bank: Sequence[Sequence[float]]) -> Array:
-    """Filter and halve every axis, as products of overlapping blocks with one banded matrix."""
     for taps in reversed(bank):
-        length, n = len(taps), x.shape[-1]
-        count, half = (n + length - 1) // 2, max(16, length // 2)
-        blocks = -(-count // half)
-        band = np.zeros((2 * half + length - 2, half), x.dtype)
-        for column in range(half):
-            band[2 * column : 2 * column + length, column] = taps[::-1]
-        widths = [(0, 0)] * (x.ndim - 1) + [(length - 2, 2 * half * (blocks + 1) - n - length + 2)]
-        cut = jnp.pad(x, widths).reshape(-1, blocks + 1, 2 * half)
-        windows = jnp.concatenate([cut[:, :-1], cut[:, 1:, : length - 2]], axis=-1)
-        halved = (windows.reshape(-1, len(band)) @ band).reshape(*x.shape[:-1], -1)
-        x = jnp.moveaxis(halved[..., :count], -1, 0)
+        x = jnp.moveaxis(_halve(x, taps), -1, 0)
     return x
 
 

@@ -69,8 +69,18 @@ class Equation(eqx.Module):
 
 
 def gmres_cycle(matvec: Matvec, rhs: Array, steps: int) -> Array:
-    """`steps` steps of JAX's GMRES for `rhs` of size 1. It applies `matvec` twice more."""
-    return gmres(matvec, rhs, tol=0.0, restart=steps, maxiter=1, solve_method="incremental")[0]
+    """`steps` steps of JAX's GMRES from zero, for `rhs` of size 1, at one `matvec` a step.
+
+    JAX would apply the operator twice more: for the first residual, which is `rhs`, and for the
+    last, which it drops. It solves M A x = M b, so the operator goes in M, and b carries a mark
+    that A clears. Only residuals then reach M marked, and the compiler prunes the other branch.
+    """
+    flat, zero = rhs.ravel(), jnp.zeros((), rhs.dtype)
+    product = lambda x: matvec(x.reshape(rhs.shape)).ravel()
+    clear = lambda v: (v[0], zero)
+    apply = lambda v: (jax.lax.cond(v[1] != 0, lambda _: flat, product, v[0]), zero)
+    options = {"tol": 0.0, "restart": steps, "maxiter": 1, "solve_method": "incremental"}
+    return gmres(clear, (flat, zero + 1), M=apply, **options)[0][0].reshape(rhs.shape)
 
 
 def restarted_gmres(

@@ -29,7 +29,7 @@ from .equation import (
 class GMRES(AbstractSolver):
     """`jax.scipy.sparse.linalg.gmres` on (C KᵀK + αI) x = C Kᵀy.
 
-    Without a `tolerance` it takes exactly `steps` steps, at 2 `steps` + 7 wave solves, and its
+    Without a `tolerance` it takes exactly `steps` steps, at 2 `steps` + 3 wave solves, and its
     gradient is that of those steps. With one it restarts after every `steps` steps, up to `cycles`
     runs in all, until the relative residual is that small; its gradient is then the implicit one.
 
@@ -58,14 +58,14 @@ class GMRES(AbstractSolver):
             x = jax.lax.stop_gradient(gmres_cycle(frozen.matvec, frozen.rhs, steps))
             residual, used = frozen.residual(x), jnp.any(frozen.rhs != 0).astype(jnp.int32)
             x = with_gradient_of(lambda a, b, _: arnoldi.solve(a, b, steps), equation, x)
-            evaluations = 5 + used * 2 * (steps + 1)
+            evaluations = 3 + used * 2 * steps
         else:
             cycles = self.cycles or 10
             x, residual, used = _jax.stop_gradient(
                 restarted_gmres(frozen.matvec, frozen.rhs, steps, cycles, self.tolerance)
             )
             x = with_implicit_gradient(equation, x, steps * cycles, self.tolerance)
-            evaluations = 1 + used * 2 * (steps + 3)
+            evaluations = 1 + used * 2 * (steps + 1)
         history = arnoldi.history(frozen, steps) if self.history else None
         image, evaluations = x * equation.unit, evaluations + 2 * steps * self.history
         return finish(problem, image, residual, self.tolerance, used * steps, evaluations, history)

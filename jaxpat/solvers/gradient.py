@@ -1,16 +1,19 @@
 """Gradient steps by optax, and the Barzilai–Borwein step rule."""
 
-from typing import Any, NamedTuple, final
+from typing import TYPE_CHECKING, Any, NamedTuple, final
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-import optax
 from jaxtyping import Array
 
 from .. import _jax
 from .base import AbstractSolver, History, Problem, Solution, check_settings, finish, require_method
 from .loop import iterate
+
+# optax is imported where it is used, as it is slow to import and most solves do without it.
+if TYPE_CHECKING:
+    import optax
 
 
 class _Memory(NamedTuple):
@@ -20,11 +23,12 @@ class _Memory(NamedTuple):
     started: Array
 
 
-def barzilai_borwein(first_step: float | Array = 1e-2) -> optax.GradientTransformation:
+def barzilai_borwein(first_step: float | Array = 1e-2) -> "optax.GradientTransformation":
     """Gradient steps of size ⟨s, s⟩ / ⟨s, g⟩, for s and g the last changes of x and its gradient.
 
     The first step has the size `first_step`. Where ⟨s, g⟩ ≤ 0, the last size is kept.
     """
+    import optax
 
     def init(params: Any) -> _Memory:
         size = jnp.asarray(first_step, jax.tree.leaves(params)[0].dtype)
@@ -61,7 +65,7 @@ class GradientDescent(AbstractSolver):
     forward mode only.
     """
 
-    optimizer: optax.GradientTransformation | None = None
+    optimizer: "optax.GradientTransformation | None" = None
     steps: int = eqx.field(default=50, static=True)
     tolerance: float | None = eqx.field(default=None, static=True, kw_only=True)
 
@@ -74,6 +78,8 @@ class GradientDescent(AbstractSolver):
             )
 
     def solve(self, problem: Problem) -> Solution:
+        import optax
+
         require_method(problem, self, "penalty")
         y, prior = problem.data, problem.prior
         back = problem.adjoint(y)
@@ -122,6 +128,8 @@ class GradientDescent(AbstractSolver):
 
 def _search_cost(memory: Any) -> Array | int:
     """The wave solves of the last line search, if the optimiser has one."""
+    import optax
+
     kinds = (optax.ScaleByZoomLinesearchState, optax.ScaleByBacktrackingLinesearchState)
     cost = 0
     for state in jax.tree.leaves(memory, is_leaf=lambda x: isinstance(x, kinds)):

@@ -51,11 +51,13 @@ def green_table(
     reach: float,
     cutoff: Float[Array, ""] | None,
     kernel: Kernel,
+    resampled: bool,
 ) -> Float[Array, "row sample"]:
     """The pressure from one unit pixel, at distances `rows * ROW_SPACING` and times `travel`.
 
     It is ∫ k^(d−1) wave(kr) cos(k travel) dk over k ≤ π, filtered along r so
-    that the kernel interpolates it between rows. `reach` bounds `travel`.
+    that the kernel interpolates it between rows. `reach` bounds `travel`. With `resampled`, the
+    times are `ROW_SPACING` apart too, and are filtered for the kernel as well.
     """
     dtype = travel.dtype
     # A Gauss rule needs a little more than one node for every four radians of phase.
@@ -64,6 +66,8 @@ def green_table(
     k = np.pi * (np.arange(panels)[:, None] + (nodes + 1) / 2) / panels
     sphere = (1 / np.pi, 1 / (2 * np.pi), 1 / (2 * np.pi**2))[wave_dim - 1]
     gain = sphere * k ** (wave_dim - 1) * weights * np.pi / (2 * panels)
+    if resampled:
+        gain /= kernel.spectrum(k * ROW_SPACING)
     prefilter = kernel.prefilter().tolist()
     margin = len(prefilter) // 2
 

@@ -5,10 +5,12 @@ from typing import NamedTuple
 import numpy as np
 
 from ...geometry import Grid
-from .planar import PlanarPlan, in_plane_order
+from .planar_plan import Lattice, PlanarPlan, in_plane_order
 
 # Coordinates this close, in nodes, are the same but for rounding.
 _TOLERANCE = 1e-4
+# Along a line, where merging more would save little.
+_SAME = 1e-9
 
 
 class Line(NamedTuple):
@@ -20,6 +22,13 @@ class Line(NamedTuple):
     @property
     def cost(self) -> float:
         return self.plan.cost(len(self.coordinates[0]), len(self.coordinates[1]))
+
+    def lattice(self) -> Lattice:
+        a, b, normal = self.coordinates
+        middle, (along, across) = (a[:1] + a[-1:]) / 2, np.divmod(self.rows, len(b))
+        distances, labels = _distinct(np.abs(a - middle), _SAME)
+        rows, sides = labels[along] * len(b) + across, np.sign(a - middle)[along]
+        return Lattice(middle, distances, b, normal, rows.astype(np.int32), sides)
 
 
 def _distinct(values: np.ndarray, tolerance: float) -> tuple[np.ndarray, np.ndarray]:
@@ -43,7 +52,7 @@ def find_lines(grid: Grid, points: np.ndarray, travel: float, most: int) -> list
         chosen = labels[normal] == np.bincount(labels[normal]).argmax()
         members, left = left[chosen], left[~chosen]
         a, b, across = in_plane_order(list(nodes[members].T), normal, np.zeros(len(members)))
-        (a, rows), (b, columns) = _distinct(a, 1e-9), _distinct(b, 1e-9)
+        (a, rows), (b, columns) = _distinct(a, _SAME), _distinct(b, _SAME)
         plan = PlanarPlan.covering(grid, normal, points[members], travel)
         level = across.mean(keepdims=True)
         lines.append(Line(plan, members, (a, b, level), (rows * len(b) + columns).astype(np.int32)))

@@ -100,7 +100,7 @@ class FreeSpaceOperator(AbstractWaveOperator):
             center = np.pad(grid.center, (0, self.wave_dim - grid.ndim))
             recipes = [(plan, points - center[None])]
         else:
-            recipes = [(line.plan, line.coordinates, line.rows) for line in lines]
+            recipes = [(line.plan, line.lattice()) for line in lines]
         members = None if lines is None or len(lines) == 1 else tuple(x.members for x in lines)
 
         self.grid = grid
@@ -193,7 +193,8 @@ def _tables(
     heard = after_pulse(time, dtype)
     travel = speed * (time.start + jnp.arange(time.num_samples, dtype=dtype) * time.dt) * heard
     cutoff = None if top is None else 2 * np.pi * top / speed
-    return tuple(plan.build(*where, travel, cutoff) for plan, *where in recipes), heard
+    make: Any = Radial.build if isinstance(recipes[0][0], RadialPlan) else Planar
+    return tuple(make(plan, where, travel, cutoff) for plan, where in recipes), heard
 
 
 @_jax.jit

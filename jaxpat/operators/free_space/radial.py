@@ -16,6 +16,7 @@ from ...geometry import Grid
 from ...geometry.grid import along
 from .green import ROW_SPACING, green_table
 from .kernel import IN_BOUNDS, Kernel
+from .resampler import Resampler
 
 # Each row of the table is cut into bins, on which the Green's function is a low polynomial. The
 # image then enters only by its moments in each bin, and two of those fit in one complex scatter.
@@ -63,16 +64,6 @@ class RadialPlan:
         *others, last = self.grid.shape
         return *(n + -n % 4 for n in others), last + -last % 16
 
-    def build(self, points: Array, travel: Array, cutoff: Array | None) -> "Radial":
-        grid, pixel = self.grid, max(self.grid.spacing)
-        start = self.first - self.kernel.lead
-        rows = range(start, start + self.cells + self.kernel.width - 1)
-        cutoff = None if cutoff is None else cutoff * pixel
-        table = green_table(self.wave_dim, rows, travel / pixel, self.reach, cutoff, self.kernel)
-        # A slice is one (largest) pixel thick.
-        volume = math.prod(dx / pixel for dx in grid.spacing)
-        return Radial(self, points * (_BINS / (pixel * ROW_SPACING)), table * volume)
-
 
 def radial_cost(grid: Grid, points: int) -> float:
     """About the nanoseconds that a forward and an adjoint take. Only ratios are used."""
@@ -92,28 +83,48 @@ class _Offsets(NamedTuple):
 class Radial(eqx.Module):
     plan: RadialPlan = eqx.field(static=True)
     points: Float[Array, "point dim"]  # in bins, from the grid's centre
-    table: Float[Array, "row sample"]
+    table: Float[Array, "row time"]
+    resampler: Resampler | None
+
+    @classmethod
+    def build(
+        cls, plan: RadialPlan, points: Array, travel: Array, cutoff: Array | None
+    ) -> "Radial":
+        grid, pixel = plan.grid, max(plan.grid.spacing)
+        start = plan.first - plan.kernel.lead
+        rows = range(start, start + plan.cells + plan.kernel.width - 1)
+        cutoff = None if cutoff is None else cutoff * pixel
+        times, resampler = travel / pixel, None
+        # A record sampled far faster than the grid's waves need is worked out at their own rate.
+        count = math.ceil(plan.reach / ROW_SPACING) + plan.kernel.width
+        if coarse := len(times) > 1.5 * count:
+            resampler = Resampler(plan.kernel, count, times / ROW_SPACING)
+            times = jnp.arange(count, dtype=times.dtype) * ROW_SPACING
+        table = green_table(plan.wave_dim, rows, times, plan.reach, cutoff, plan.kernel, coarse)
+        # A slice is one (largest) pixel thick.
+        volume = math.prod(dx / pixel for dx in grid.spacing)
+        return cls(plan, points * (_BINS / (pixel * ROW_SPACING)), table * volume, resampler)
 
     def __call__(self, image: Float[Array, "*grid"]) -> Float[Array, "point sample"]:
         mesh = self.plan.mesh
         if mesh is None:
             return self._forward(image)
-        run = lambda points, table, image: Radial(self.plan, points, table)._forward(image)
+        run = lambda points, rest, image: Radial(self.plan, points, *rest)._forward(image)
         split = _mesh.on_each(run, mesh, (_mesh.SPLIT, _mesh.WHOLE, _mesh.WHOLE), _mesh.SPLIT)
         points = _mesh.pad_rows(self.points, mesh.size, "edge")
-        return split(points, self.table, image)[: len(self.points)]
+        return split(points, (self.table, self.resampler), image)[: len(self.points)]
 
     def adjoint(self, traces: Float[Array, "point sample"]) -> Float[Array, "*grid"]:
         mesh = self.plan.mesh
         if mesh is None:
             return self._adjoint(traces)
 
-        def run(points: Array, table: Array, traces: Array) -> Array:
-            return jax.lax.psum(Radial(self.plan, points, table)._adjoint(traces), _mesh.AXIS)
+        def run(points: Array, rest: tuple[Array, Resampler | None], traces: Array) -> Array:
+            return jax.lax.psum(Radial(self.plan, points, *rest)._adjoint(traces), _mesh.AXIS)
 
         split = _mesh.on_each(run, mesh, (_mesh.SPLIT, _mesh.WHOLE, _mesh.SPLIT), _mesh.WHOLE)
         points = _mesh.pad_rows(self.points, mesh.size, "edge")
-        return split(points, self.table, _mesh.pad_rows(traces, mesh.size))
+        return split(points, (self.table, self.resampler), _mesh.pad_rows(traces, mesh.size))
 
     def _geometry(self, size: int) -> _Offsets:
         """Every point's offsets, in groups of `size`."""
@@ -177,7 +188,8 @@ class Radial(eqx.Module):
             return _jax.total(map(shifted, range(width)))
 
         rows = jax.lax.map(profiles, self._geometry(_SCATTERS))
-        return rows.reshape(-1, len(self.table))[: len(self.points)] @ self.table
+        traces = rows.reshape(-1, len(self.table))[: len(self.points)] @ self.table
+        return traces if self.resampler is None else self.resampler(traces)
 
     def _adjoint(self, traces: Array) -> Array:
         cells, width = self.plan.cells, self.plan.kernel.width
@@ -197,6 +209,7 @@ class Radial(eqx.Module):
                 image += value
             return jnp.asarray(image)
 
+        traces = traces if self.resampler is None else self.resampler.adjoint(traces)
         profiles = _mesh.pad_rows(traces @ self.table.T, _GATHERS)
         groups = self._geometry(_GATHERS), profiles.reshape(-1, _GATHERS, len(self.table))
         empty = jnp.zeros(math.prod(self.plan.shape), traces.dtype)

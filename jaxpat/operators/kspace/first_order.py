@@ -2,8 +2,8 @@
 
     u_j ← S_j (S_j u_j − dt D⁺_j p / ρ0),   ρ_j ← P_j (P_j ρ_j − dt ρ0 D⁻_j u_j),   p = c² Σ ρ_j
 
-P_j is 1 outside the layers of axis j. So the state holds c² Σ ρ_j whole, and each c² ρ_j only in its
-own layers, which spares the step most of its passes over memory.
+P_j is 1 outside the layers of axis j. So the state holds c² Σ ρ_j whole, and each c² ρ_j only in
+its own layers, which spares the step most of its passes over memory.
 """
 
 import math

@@ -1,0 +1,118 @@
+"""The sizes and the sensors' layout for the planar form, fixed before any array is made."""
+
+import dataclasses
+import math
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from ... import _jax
+from ...geometry import Grid
+from .cosine_sum import fast_even
+from .kernel import OVERSAMPLING, Kernel
+
+# Spare nodes between the last wave that is heard and the first that would wrap around.
+_MARGIN = 12
+# Wavenumbers to a loop step: few enough that the spread spectrum stays in the cache.
+_BLOCK = 50_000
+
+
+def in_plane_order(values: Sequence[Any], normal: int, fill: Any) -> tuple[Any, ...]:
+    """Per-axis values as (a, b, normal), with `fill` for a 2-D grid's missing b."""
+    lateral = [v for axis, v in enumerate(values) if axis != normal]
+    return (*lateral, *[fill] * (2 - len(lateral)), values[normal])
+
+
+class Lattice(NamedTuple):
+    """Where the sensors are, in nodes from the grid's first.
+
+    Along a they are given from their middle, as two at the same distance share their sums.
+    """
+
+    middle: Any
+    distances: Any  # the distinct ones
+    b: Any  # the distinct coordinates
+    normal: Any
+    rows: Any  # each sensor's place in the flattened (distance, b) lattice
+    sides: Any  # the sign of its offset from the middle
+
+
+@dataclasses.dataclass(frozen=True)
+class PlanarPlan:
+    """The static sizes for one line or plane. Per-axis entries are in the order (a, b, normal)."""
+
+    grid: Grid
+    normal: int
+    periods: tuple[int, ...]
+    reach: float
+    kernel: Kernel
+
+    @classmethod
+    def covering(cls, grid: Grid, normal: int, points: np.ndarray, travel: float) -> "PlanarPlan":
+        low, high = grid.bounds
+        farthest = np.maximum(points - low, high - points).max(axis=0)
+        # Sizes go in coarse steps, so that a nearby sound speed reuses the compiled program.
+        unit = 4 * max(grid.spacing)
+        reach = max(1, math.ceil(travel / unit)) * unit
+        periods = [
+            fast_even(max((far + reach) / dx, n) + _MARGIN)
+            for far, dx, n in zip(farthest, grid.spacing, grid.shape, strict=True)
+        ]
+        return cls(
+            grid,
+            normal,
+            in_plane_order(periods, normal, 1),
+            reach,
+            Kernel.for_dtype(_jax.default_float()),
+        )
+
+    @property
+    def counts(self) -> tuple[int, ...]:
+        """How many non-negative wavenumbers each axis has."""
+        return tuple(n // 2 + 1 for n in self.periods)
+
+    @property
+    def bin_width(self) -> float:
+        """The step of the even grid of ‖k‖, in rad/m."""
+        return np.pi / (OVERSAMPLING * self.reach)
+
+    @property
+    def steps(self) -> tuple[float, ...]:
+        """The step between wavenumbers on each axis, in bins."""
+        spacing = in_plane_order(self.grid.spacing, self.normal, 1.0)
+        return tuple(
+            2 * np.pi / (n * dx * self.bin_width)
+            for n, dx in zip(self.periods, spacing, strict=True)
+        )
+
+    @property
+    def bins(self) -> int:
+        top = math.hypot(*(s * (n - 1) for s, n in zip(self.steps, self.counts, strict=True)))
+        return math.ceil((top + self.kernel.width + 1) / 16) * 16
+
+    @property
+    def block(self) -> int:
+        """How many ka a loop step takes."""
+        ka = self.counts[0]
+        size = -(-ka // min(-(-math.prod(self.counts) // _BLOCK), ka))
+        # Ragged sizes make the CPU's kernels slow.
+        return size + -size % 8 if size > 32 else size
+
+    @property
+    def windows(self) -> tuple[np.ndarray, int]:
+        """The first bin that each block reaches, and how many bins any block reaches."""
+        tops = [s * (n - 1) for s, n in zip(self.steps, self.counts, strict=True)]
+        low = np.arange(0, self.counts[0], self.block) * self.steps[0]
+        high = np.minimum(low + (self.block - 1) * self.steps[0], tops[0])
+        first = np.maximum(low.astype(np.int32) - 1, 0)
+        span = np.max(np.hypot(high, math.hypot(*tops[1:])) - first) + self.kernel.width + 1
+        size = min(math.ceil(span / 16) * 16, self.bins)
+        return np.minimum(first, self.bins - size), size
+
+    def cost(self, na: int, nb: int) -> float:
+        """On the scale of `radial_cost`, for sensors on `na` by `nb` distinct coordinates."""
+        ka, kb, kn = self.counts
+        channels = 2 ** (self.grid.ndim - 1)
+        products = self.bins * 2 * ka * nb * (na + (2 * kb if kb > 1 else 0))
+        return 12 * channels * ka * kb * kn + 0.03 * products + 60 * na * nb * self.bins
