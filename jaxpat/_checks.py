@@ -20,6 +20,16 @@ def is_traced(*trees: Any) -> bool:
     return any(isinstance(leaf, Tracer) for leaf in jax.tree.leaves(trees))
 
 
+def namespace(array: Any) -> Any:
+    """NumPy or `jax.numpy`, whichever `array` belongs to."""
+    return jnp if isinstance(array, jax.Array) else np
+
+
+def tracing() -> bool:
+    """Whether a program is being built, which would take NumPy arrays in as constants."""
+    return is_traced(jax.device_put(np.zeros((), np.float32)))
+
+
 def peek(value: Any) -> np.ndarray | None:
     """The value in NumPy where it is known (also under a bare `grad`), else None."""
     while isinstance(value, Tracer):

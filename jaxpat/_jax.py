@@ -15,6 +15,7 @@ from jaxtyping import Array
 P = ParamSpec("P")
 R = TypeVar("R")
 
+IN_BOUNDS: dict[str, Any] = {"mode": "promise_in_bounds", "wrap_negative_indices": False}
 
 checkpoint = jax.checkpoint  # pyright: ignore[reportPrivateImportUsage]
 

@@ -35,9 +35,20 @@ def place(tree: Any, mesh: Mesh | None, spec: PartitionSpec) -> Any:
     return jax.lax.with_sharding_constraint(tree, NamedSharding(mesh, spec))
 
 
-def pad_rows(x: Array, multiple: int, mode: str = "constant") -> Array:
-    """Lengthen the first axis to a multiple of `multiple`."""
-    return jnp.pad(x, [(0, -len(x) % multiple)] + [(0, 0)] * (x.ndim - 1), mode=mode)
+def pad_rows(x: Array, multiple: int, mode: str = "constant", axis: int = 0) -> Array:
+    """Lengthen an axis to a multiple of `multiple`."""
+    widths = [(0, -n % multiple if a == axis else 0) for a, n in enumerate(x.shape)]
+    return jnp.pad(x, widths, mode=mode)
+
+
+def exchange(piece: Array, cut: int, joined: int, length: int) -> Array:
+    """Inside `on_each`: split axis `cut` over the devices, and make axis `joined` whole.
+
+    That axis has `length` entries, followed by the padding that let it split evenly.
+    """
+    piece = pad_rows(piece, jax.lax.axis_size(AXIS), axis=cut)
+    piece = jax.lax.all_to_all(piece, AXIS, cut, joined, tiled=True)
+    return jax.lax.slice_in_dim(piece, 0, length, axis=joined)
 
 
 def map_rows(fn: Callable[[Any, Any], Any], shared: Any, rows: Any, mesh: Mesh | None) -> Any:

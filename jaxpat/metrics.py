@@ -37,6 +37,9 @@ def resample_traces(
     shape = (*np.shape(traces)[:1], time.num_samples)
     y = _checks.field(traces, shape, "The traces array", "(sensor, sample) by `time`")
     places = jnp.asarray((to.times - time.start) / time.dt, y.dtype)
+    # Rounding must not push a sample at either end out of the record.
+    inside = jnp.clip(places, 0, time.num_samples - 1)
+    places = jnp.where(jnp.abs(places - inside) < 1e-3, inside, places)
     samples = jnp.arange(time.num_samples, dtype=y.dtype)
     return jax.vmap(lambda row: jnp.interp(places, samples, row, left=0, right=0))(y)
 

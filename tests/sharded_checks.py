@@ -35,10 +35,10 @@ def memory(operator):
     return program.memory_analysis().temp_size_in_bytes
 
 
-# With its layer this grid is 16 nodes across, with or without a mesh.
-cube, time = pat.Grid((12, 12, 7), DX), pat.TimeAxis(4, 1.5e-8)
+# With its layer this grid is 15 by 18 nodes across, which no mesh here splits evenly.
+cube, time = pat.Grid((11, 13, 7), DX), pat.TimeAxis(4, 1.5e-8)
 bump, bowl = gaussian(cube, (0, 0, 0), 3 * DX), pat.Sensors.hemisphere(3 * DX, 7)
-medium = pat.Medium(1500 + 50 * bump, 1000, pat.PowerLaw(1.0, 1.5))
+medium = pat.Medium(1500 + 50 * bump, 1000 + 99 * bump, pat.PowerLaw(1.0, 1.5))
 for build in (
     lambda mesh: pat.KSpaceOperator(cube, medium, bowl, time, pml=pat.PML(2), mesh=mesh),
     lambda mesh: pat.FreeSpaceOperator(cube, WATER, bowl, time, mesh=mesh),
@@ -56,7 +56,7 @@ drawing = {"key": jax.random.key(0), "num_samples": 5, "noise_std": 0.3}
 
 if jax.process_count() == 1:
     same(lambda mesh: pat.posterior(K, y, prior, mesh=mesh, **drawing).samples)
-    big = pat.Grid((64, 64, 64), DX)
+    big = pat.Grid((61, 61, 64), DX)
     whole, split = (
         memory(pat.KSpaceOperator(big, WATER, bowl, time, mesh=m)) for m in (None, mesh)
     )

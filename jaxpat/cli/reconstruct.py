@@ -78,6 +78,9 @@ def reconstruct(
     prepared = preparing.apply(data, autofocus=False, **direct)
     what = f"An image of shape {prepared.grid.shape}"
     io.require_memory(solving.memory(prepared), what, "ask for fewer --pixels or --steps")
+    indices = list(itertools.product(*map(range, data.shape[:2])))
+    with_std = solving.uncertainty is not None
+    io.check_capacity(output, len(indices), prepared.grid, with_std)
     if preparing.autofocus:
         with progress() as bar:
             task = bar.add_task("Focusing", total=1)
@@ -90,9 +93,8 @@ def reconstruct(
     chosen = vars(reading) | vars(preparing) | vars(solving)
     options = {key: str(v) if isinstance(v, Path) else v for key, v in chosen.items()}
     identity = {"files": [[p.name, p.stat().st_size, p.stat().st_mtime_ns] for p in inputs]}
-    shape, with_std = (*data.shape[:2], *prepared.grid.shape), solving.uncertainty is not None
+    shape = (*data.shape[:2], *prepared.grid.shape)
     kept = io.Checkpoint(output, shape, options | identity, with_std=with_std)
-    indices = list(itertools.product(*map(range, data.shape[:2])))
     try:
         _fill(kept, indices, prepared, solving, prior)
     finally:

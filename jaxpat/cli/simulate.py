@@ -1,6 +1,5 @@
 """`jaxpat simulate`."""
 
-import math
 from pathlib import Path
 from typing import Literal
 
@@ -10,9 +9,9 @@ import numpy as np
 from .. import inference, io, phantoms
 from .._checks import positive
 from ..geometry import Grid, Medium, Sensors, TimeAxis
+from ..inference import framing
 from ..io.positions import read_positions, regular_sensors
 from ..operators import forward_operator
-from ..operators.setting import distances
 from .options import Output
 
 
@@ -82,8 +81,7 @@ def simulate(
     if positions is not None:
         layout = Sensors(read_positions(positions, positions_unit, (), (None, None), []))
     else:
-        around = 1.1 * float(np.linalg.norm(np.abs(grid.bounds).max(axis=0)))
-        ring = ring or (None if arc or line else str(around))
+        ring = ring or (None if arc or line else str(framing.radius_around(grid)))
         layout = regular_sensors(
             count=128 if sensors is None else sensors, ring=ring, arc=arc, line=line
         )
@@ -92,8 +90,7 @@ def simulate(
     medium = Medium(io.quantity(sound_speed, "m/s", "--sound-speed"))
     dt = 1 / float(positive(io.quantity(sampling_rate, "Hz", "--sampling-rate"), "--sampling-rate"))
     if samples is None:
-        farthest = distances(grid, np.asarray(layout.positions))[1].max()
-        samples = math.ceil(float(1.1 * farthest / (medium.sound_speed * dt))) + 1
+        samples = framing.samples_to_hear(grid, layout, float(medium.sound_speed), dt)
     time = TimeAxis(samples, dt)
     need = 32 * samples * (len(layout) + max(grid.shape))
     io.require_memory(need, f"A scan of {samples} samples", "ask for fewer --samples or --sensors")
@@ -102,8 +99,7 @@ def simulate(
         grid, medium, layout, time, wave_dim=wave_dim, max_frequency=0.5 / dt
     )
     traces = np.asarray(inference.add_noise(operator(p0), noise, noise_key))
-    edges = grid.bounds + np.array([[0], [1]]) * grid.spacing
-    view = np.pad(edges, ((0, 0), (0, layout.ndim - grid.ndim)))
+    view = framing.view_of(grid, layout.ndim)
     known = {"sound_speed": medium.sound_speed, "field_of_view": view, "wave_dim": wave_dim}
     io.save(output, io.Scan(traces, layout, time, **known))
     print(f"Wrote {output}: {len(layout)} sensors and {samples} samples.")

@@ -11,7 +11,7 @@ from jaxtyping import Array, ArrayLike
 from .. import _checks
 
 
-def _per_axis(value: Any, ndim: int, name: str) -> tuple[float, ...]:
+def per_axis(value: Any, ndim: int, name: str) -> tuple[float, ...]:
     values = np.asarray(value)
     if values.shape not in ((), (ndim,)):
         raise ValueError(
@@ -48,8 +48,8 @@ class Grid(eqx.Module):
         self.shape = tuple(_checks.count(n, "Each entry of the grid's shape") for n in sizes)
         if not 1 <= len(self.shape) <= 3:
             raise ValueError(f"A grid has one to three axes, but shape is {self.shape}.")
-        self.spacing = _per_axis(_checks.positive(spacing, "spacing"), self.ndim, "spacing")
-        self.center = _per_axis(_checks.finite(center, "center"), self.ndim, "center")
+        self.spacing = per_axis(_checks.positive(spacing, "spacing"), self.ndim, "spacing")
+        self.center = per_axis(_checks.finite(center, "center"), self.ndim, "center")
 
     @property
     def ndim(self) -> int:

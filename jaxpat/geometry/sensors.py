@@ -89,16 +89,23 @@ class Sensors(eqx.Module):
 
     @classmethod
     def line(
-        cls, start: Vector, end: Vector, num: int, *, aperture: AbstractAperture | None = None
+        cls,
+        start: Vector,
+        end: Vector,
+        num: int,
+        *,
+        aperture: AbstractAperture | None = None,
+        normals: Vector | None = None,
     ) -> "Sensors":
-        """`num` sensors from `start` to `end`, both included. In 2-D they look to the left."""
+        """`num` sensors from `start` to `end`, both included.
+
+        They look along `normals`, which in 2-D is by default to the left.
+        """
         xp = _numpy_for(start, end)
         first, last = _checks.finite(start, "start"), _checks.finite(end, "end")
         positions = xp.linspace(first, last, _checks.count(num, "num"))
-        if aperture is None:
-            return cls(positions)
-        step = last - first
-        normals = xp.stack([-step[1], step[0]]) if step.shape == (2,) else None
+        if normals is None and aperture is not None and first.shape == (2,):
+            normals = xp.stack([first[1] - last[1], last[0] - first[0]])
         return cls(positions, aperture=aperture, normals=normals)
 
     @classmethod

@@ -1,6 +1,6 @@
 """Choosing α from the data."""
 
-from typing import Any, NamedTuple
+from typing import Any, Literal, NamedTuple, get_args
 
 import equinox as eqx
 import jax
@@ -14,7 +14,8 @@ from ..solvers import Problem, fista
 from ..solvers.golub_kahan import Projection, Spectrum, project
 from ..solvers.loop import iterate
 
-RULES = ("holdout", "discrepancy", "gcv", "likelihood")
+Rule = Literal["holdout", "discrepancy", "gcv", "likelihood"]
+RULES = get_args(Rule)
 FEWEST_FOR_HOLDOUT = 4
 # The search along a path for a penalty: its steps for each α, the ratio of two α, and its length.
 _PATH_STEPS, _PATH_RATIO, _PATH_LENGTH = 30, 2.0, 16

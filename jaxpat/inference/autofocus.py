@@ -14,6 +14,7 @@ from ..geometry import Grid, Medium, Sensors, TimeAxis
 from ..operators import BandPass, FreeSpaceOperator
 from ..solvers import FISTA
 from .backprojection import backproject, direct_inputs, faces
+from .framing import top_frequency
 from .reconstruct import reconstruct
 
 _FIT, _FIT_PIXELS = FISTA(40, tolerance=None), 128**2
@@ -47,7 +48,7 @@ def autofocus(
     if grid.ndim == 1:
         raise ValueError("autofocus needs a 2-D or 3-D grid: in 1-D every speed is in focus.")
     speed = float(np.max(np.asarray(medium.sound_speed)))
-    top = min(speed / (2 * max(grid.spacing)), 0.5 / time.dt)
+    top = top_frequency(grid, speed, time)
     given = y
     y = BandPass(top / 8, top / 1.5)(y - jnp.median(y, axis=1, keepdims=True), time)
     if not jnp.any(y):
@@ -83,7 +84,7 @@ def _refine(
     coarser = max(1.0, (grid.size / _FIT_PIXELS) ** (1 / grid.ndim))
     shape = [math.ceil(n / coarser) for n in grid.shape]
     grid = Grid(shape, np.multiply(grid.spacing, coarser), grid.center)
-    top = min(speed / (2 * max(grid.spacing)), 0.5 / time.dt)
+    top = top_frequency(grid, speed, time)
     band, fastest = BandPass(top / 50, top / 1.5), 1.02 * speed
     target = band(y, time) / jnp.abs(y).max()
 

@@ -1,12 +1,15 @@
-"""Choosing the grid for a scan."""
+"""Fitting the grid to a scan, and a scan to a grid."""
 
+import math
 from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 
 from .. import _checks
-from ..geometry import Grid
+from ..geometry import Grid, Sensors, TimeAxis
+from ..geometry.grid import per_axis
+from ..operators.setting import distances
 
 # The most pixels along a side that are chosen unasked, by the number of axes.
 _MOST_PIXELS = {1: 4096, 2: 400, 3: 96}
@@ -47,14 +50,30 @@ def highest_frequency(traces: np.ndarray, dt: float) -> float:
     return float(max(frequencies[clear[-1]], 0.05 / dt)) if clear.size else 0.25 / dt
 
 
+def top_frequency(grid: Grid, speed: float, time: TimeAxis) -> float:
+    """The highest frequency that both the grid and the samples hold."""
+    return min(speed / (2 * max(grid.spacing)), 0.5 / time.dt)
+
+
 def _per_axis(value: Any, ndim: int, name: str) -> np.ndarray:
-    values = np.ravel(value)
-    if len(values) not in (1, ndim):
-        raise ValueError(
-            f"{name} has {len(values)} values, but the scan has {ndim} axes: "
-            "give one, or one for each axis."
-        )
-    return np.broadcast_to(values, (ndim,))
+    return np.array(per_axis(np.squeeze(value), ndim, name))
+
+
+def view_of(grid: Grid, ndim: int) -> np.ndarray:
+    """The field of view (low, high) in `ndim` coordinates for which `choose_grid` gives `grid`."""
+    edges = grid.bounds + np.array([[0], [1]]) * grid.spacing
+    return np.pad(edges, ((0, 0), (0, ndim - grid.ndim)))
+
+
+def radius_around(grid: Grid) -> float:
+    """Of a ring about the origin that clears the grid."""
+    return 1.1 * float(np.linalg.norm(np.abs(grid.bounds).max(axis=0)))
+
+
+def samples_to_hear(grid: Grid, sensors: Sensors, speed: float, dt: float) -> int:
+    """Enough for sound from every pixel to reach every sensor."""
+    farthest = distances(grid, np.asarray(sensors.positions))[1].max()
+    return math.ceil(1.1 * farthest / (speed * dt)) + 1
 
 
 def choose_grid(

@@ -19,7 +19,7 @@ from ..operators.setting import check_setting, distances, wave_dimension
 from ..priors import FourierSobolev
 from . import channels
 from .autofocus import autofocus as find_focus
-from .framing import choose_grid, highest_frequency
+from .framing import choose_grid, highest_frequency, top_frequency
 from .noise import estimate_noise
 
 _SOFT_TISSUE = 1540.0
@@ -166,9 +166,13 @@ def prepare(
     source = "as given" if scan.sound_speed else "assumed, as the file has none"
     wave_dim = wave_dimension(grid, wave_dim or scan.wave_dim or (3 if grid.ndim > 1 else 1))
     if autofocus:
-        plain = prepare(
-            scan, fov=fov, pixels=pixels, center=center, band=None, impulse_response=False
-        )
+        framing = {"fov": fov, "pixels": pixels, "center": center, "wave_dim": wave_dim}
+        steps: Any = {
+            "remove_offset": remove_offset,
+            "mute": mute,
+            "check_channels": check_channels,
+        }
+        plain = prepare(scan, band=None, impulse_response=False, **framing, **steps)
         setting = plain.grid, plain.medium, plain.sensors, plain.time
         source = f"by autofocus from {speed:g}"
         speed = find_focus(*setting, plain.frame().traces, wave_dim=wave_dim)
@@ -184,7 +188,7 @@ def prepare(
 
     if isinstance(band, str):
         _checks.choice(band, "band, unless it is (low, high) or None,", ("auto",))
-        band = speed / (2 * size.max()), min(speed / (2 * max(grid.spacing)), 0.5 / scan.time.dt)
+        band = speed / (2 * size.max()), top_frequency(grid, speed, scan.time)
     notes.append(
         f"Band-pass: {band[0] / 1e6:.3g} to {band[1] / 1e6:.3g} MHz." if band else "Band-pass: off."
     )

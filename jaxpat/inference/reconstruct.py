@@ -11,9 +11,8 @@ from jaxtyping import Array, ArrayLike, Float
 from .. import _checks, _jax, _mesh
 from ..solvers import ADMM, FISTA, GMRES, AbstractSolver, GolubKahan, GradientDescent, Solution
 from . import alpha as rules
+from .alpha import Rule
 from .model import Model, make_model
-
-Rule = Literal["holdout", "discrepancy", "gcv", "likelihood"]
 
 
 def reconstruct(
@@ -35,8 +34,9 @@ def reconstruct(
         prior: anything with `covariance(image, grid)`, `prox(image, weight, grid)` or
             `penalty(image, grid)`.
         alpha: a number, or the rule that chooses it. The default is "holdout", the α that best
-            predicts sensors left out of the fit. With `noise_std` it is the noise's variance for a
-            prior in physical units, which gives the MAP estimate, and else "discrepancy".
+            predicts sensors left out of the fit ("gcv" for under four sensors). With `noise_std` it
+            is the noise's variance for a prior in physical units, which gives the MAP estimate,
+            and else "discrepancy".
         solver: by default restarted `GMRES` for a covariance (`GolubKahan` when a rule chooses α,
             `ADMM` when non-negative), `FISTA` for a prox, and `GradientDescent` for a penalty.
         nonnegative: keep the image at or above zero.

@@ -2,7 +2,7 @@
 
 from .checkpoint import Checkpoint
 from .image_file import ImageFile
-from .images import load_image, save_image
+from .images import check_capacity, load_image, save_image
 from .memory import require_memory
 from .output import check_output
 from .positions import kwave_positions
@@ -14,6 +14,7 @@ __all__ = [
     "Checkpoint",
     "ImageFile",
     "Scan",
+    "check_capacity",
     "check_output",
     "kwave_positions",
     "load",

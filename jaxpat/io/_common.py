@@ -116,3 +116,8 @@ def axis_names(axes: Any, ndim: int) -> tuple[str, ...]:
             "give each a different one of the names 'x', 'y' and 'z'."
         )
     return names
+
+
+def strings(stored: Any) -> list[str]:
+    items = np.ravel(stored).tolist()
+    return [i.decode(errors="replace") if isinstance(i, bytes) else str(i) for i in items]

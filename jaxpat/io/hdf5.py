@@ -8,7 +8,7 @@ from typing import Any
 import h5py
 import numpy as np
 
-from ._common import damaged
+from ._common import damaged, strings
 from .memory import require_memory
 from .stored import Stored, unchanged
 
@@ -62,8 +62,7 @@ def value(group: h5py.Group, name: str) -> np.ndarray | None:
 
 
 def as_text(stored: Any) -> str:
-    items = np.ravel(stored).tolist()
-    return ",".join(i.decode(errors="replace") if isinstance(i, bytes) else str(i) for i in items)
+    return ",".join(strings(stored))
 
 
 def as_numbers(stored: Any) -> np.ndarray | None:

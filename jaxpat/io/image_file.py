@@ -8,7 +8,7 @@ from typing import Any, final
 import numpy as np
 
 from ..geometry import Grid
-from ._common import axis_names, check_version, damaged, to_json
+from ._common import axis_names, check_version, damaged, strings, to_json
 
 VERSION = 1
 KEYS = (
@@ -57,11 +57,6 @@ def to_fields(content: ImageFile) -> dict[str, Any]:
     return {key: value for key, value in fields.items() if value is not None}
 
 
-def _strings(stored: Any) -> list[str]:
-    items = np.ravel(stored).tolist()
-    return [item.decode() if isinstance(item, bytes) else str(item) for item in items]
-
-
 def from_fields(path: Path, fields: dict[str, Any]) -> ImageFile:
     if "format_version" not in fields:
         raise ValueError(
@@ -76,10 +71,10 @@ def from_fields(path: Path, fields: dict[str, Any]) -> ImageFile:
         return ImageFile(
             np.reshape(fields["image"], shape),
             grid,
-            json.loads(_strings(fields["settings"])[0]),
+            json.loads(strings(fields["settings"])[0]),
             np.reshape(fields["std"], shape) if "std" in fields else None,
             np.ravel(fields["wavelengths"]) if "wavelengths" in fields else None,
-            axis_names(_strings(fields["axes"]), grid.ndim),
+            axis_names(strings(fields["axes"]), grid.ndim),
         )
     except (KeyError, IndexError, TypeError, ValueError) as error:
         detail = f"it lacks {error}" if isinstance(error, KeyError) else error

@@ -24,6 +24,19 @@ def _checked(array: ArrayLike, grid: Grid, name: str) -> np.ndarray:
     return values
 
 
+def check_capacity(path: PathLike, images: int, grid: Grid, with_std: bool) -> None:
+    """Raise now, before any long work, if that many float32 images do not fit the format."""
+    ending = as_path(path).suffix.lower()
+    if ending in (".tif", ".tiff"):
+        from . import tiff
+
+        tiff.check_size(images * (1 + with_std), grid.shape)
+    elif ending == ".mat":
+        from . import mat
+
+        mat.check_size(4 * images * grid.size)
+
+
 def save_image(
     path: PathLike,
     image: ArrayLike,

@@ -89,11 +89,14 @@ def read_fields(path: Path, keys: tuple[str, ...]) -> dict[str, Any]:
     return {name: _variable(path, name) for name in names}
 
 
-def write_fields(path: Path, fields: dict[str, Any]) -> None:
-    nbytes = max(np.asarray(value).nbytes for value in fields.values())
+def check_size(nbytes: int) -> None:
     remedy = "write .h5 instead, which MATLAB opens with h5read"
     if nbytes > _LARGEST:
         raise ValueError(f"The image is {size_text(nbytes)}, but .mat holds 2.1 GB: {remedy}.")
     require_memory(2 * nbytes, "Writing a .mat file", remedy)
+
+
+def write_fields(path: Path, fields: dict[str, Any]) -> None:
+    check_size(max(np.asarray(value).nbytes for value in fields.values()))
     with path.open("wb") as file:
         scipy.io.savemat(file, fields)

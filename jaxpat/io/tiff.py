@@ -19,13 +19,17 @@ def _volume_shape(shape: tuple[int, ...]) -> tuple[int, ...]:
     return (*shape, 1, 1)[:3]
 
 
+def check_size(images: int, shape: tuple[int, ...]) -> None:
+    nx, ny, nz = _volume_shape(shape)
+    if (nbytes := images * nz * (4 * nx * ny + 256)) > _LARGEST:  # Each page has a header.
+        raise ValueError(f"The image is {size_text(nbytes)}, but TIFF holds 4 GB: write .h5.")
+
+
 def write(path: Path, content: ImageFile) -> None:
     arrays, (nx, ny, nz) = stacks(content), _volume_shape(content.grid.shape)
     frames, wavelengths = arrays[0].shape[:2]
+    check_size(frames * wavelengths * len(arrays), content.grid.shape)
     shape = (frames, nz, wavelengths * len(arrays), ny, nx)
-    nbytes = frames * nz * shape[2] * (4 * nx * ny + 256)  # Each page has a header.
-    if nbytes > _LARGEST:
-        raise ValueError(f"The image is {size_text(nbytes)}, but TIFF holds 4 GB: write .h5.")
 
     def pages() -> Iterator[np.ndarray]:
         for frame, z, part, wavelength in np.ndindex(frames, nz, len(arrays), wavelengths):

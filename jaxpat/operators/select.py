@@ -8,6 +8,7 @@ from .kspace.operator import KSpaceOperator, second_order_obstacle
 from .setting import beyond_free_space, check_setting
 
 _STEPPER_ONLY = ("pml", "substeps", "reference_speed", "scheme")
+_FREE_SPACE_ONLY = ("method", "max_frequency", "max_sound_speed", "max_distance")
 
 
 def forward_operator(
@@ -28,7 +29,12 @@ def forward_operator(
             f"A slice (wave_dim=3) needs a uniform, lossless medium, but {' and '.join(needs)} "
             "needs the stepper: use a 3-D grid, or leave wave_dim out for 2-D waves."
         )
-    # In 1-D the second-order scheme saves little, and its layers drift in float32.
+    if extra := [name for name in _FREE_SPACE_ONLY if name in options]:
+        raise TypeError(
+            f"{extra[0]}= is an option of FreeSpaceOperator, but {' and '.join(needs)} needs the "
+            "stepper: leave it out. To limit the stepper's band, use .filtered(BandPass(...))."
+        )
+    # In 1-D the second-order scheme saves little, and it drifts there or with a thin PML.
     plain = grid.ndim > 1 and not {"pml", "substeps", "scheme"} & options.keys()
     if plain and second_order_obstacle(medium, options.get("mesh")) is None:
         options["scheme"] = "second-order"

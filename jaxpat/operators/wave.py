@@ -1,6 +1,7 @@
 """What the wave operators share: their fields, their input checks, and sensors' faces."""
 
 import abc
+from typing import Any
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -39,10 +40,16 @@ class AbstractWaveOperator(AbstractOperator):
         return result
 
 
-def after_pulse(time: TimeAxis, dtype: jnp.dtype) -> Float[Array, " sample"]:
+def after_pulse(time: TimeAxis, dtype: Any) -> Float[Array, " sample"]:
     """1 from the sample nearest the laser pulse on, and 0 before it."""
-    first = -jnp.asarray(time.start, dtype) / time.dt - 0.5
-    return (jnp.arange(time.num_samples, dtype=dtype) > first).astype(dtype)
+    xp = _checks.namespace(time.start)
+    first = -xp.asarray(time.start, dtype) / time.dt - 0.5
+    return (xp.arange(time.num_samples, dtype=dtype) > first).astype(dtype)
+
+
+def anti_alias(fraction: Array) -> Array:
+    """A gain that falls smoothly from 1 to 0 between 0.8 and 1 of the highest frequency."""
+    return 0.5 + 0.5 * jnp.cos(jnp.pi * jnp.clip((fraction - 0.8) / 0.2, 0, 1))
 
 
 def start_bound(time: TimeAxis, max_start: float | None) -> tuple[float, TimeAxis]:

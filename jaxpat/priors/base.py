@@ -1,9 +1,11 @@
 """The interface of Gaussian priors."""
 
 import abc
+from collections.abc import Callable
 from typing import ClassVar
 
 import equinox as eqx
+import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
 
 from ..geometry import Grid
@@ -28,3 +30,13 @@ class AbstractGaussianPrior(eqx.Module):
             f"{type(self).__name__} cannot be sampled: give it a method sample(key, grid), "
             "or write it as Covariance(factor)."
         )
+
+
+def image_from(model: Callable[[Array], Array], x: Array) -> Array:
+    result = model(x)
+    if jnp.shape(result) != x.shape:
+        raise ValueError(
+            f"The model turns shape {x.shape} into {jnp.shape(result)}, but must return an image "
+            "of the same shape: add and remove a network's channel axis inside it."
+        )
+    return result.astype(x.dtype)

@@ -7,6 +7,7 @@ leaves out. Wᵀ D W is therefore a weighted sum of projections that need the lo
 import functools
 import itertools
 from collections.abc import Sequence
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -52,9 +53,10 @@ def _halve(x: Array, taps: Sequence[float]) -> Array:
     count, half = (n + length - 1) // 2, max(16, length // 2)
 
     def band(rows: int, columns: int, shift: int) -> Array:
-        index = 2 * jnp.arange(columns)[None] + shift - jnp.arange(rows)[:, None]
-        padded = jnp.asarray(np.pad(taps, 1), x.dtype)
-        return padded.at[index + 1].get(mode="clip", wrap_negative_indices=False)
+        # Only small matrices become constants of the program.
+        xp: Any = np if rows * columns < 2**14 else jnp
+        index = 2 * xp.arange(columns)[None] + shift - xp.arange(rows)[:, None]
+        return xp.asarray(np.pad(taps, 1), x.dtype)[xp.clip(index + 1, 0, length + 1)]
 
     if n <= _ONE_BLOCK:
         return jnp.tensordot(x, band(n, count, 1), 1)

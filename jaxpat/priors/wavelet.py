@@ -1,8 +1,7 @@
-"""Priors that are diagonal in a wavelet basis."""
+"""The Sobolev prior by wavelets."""
 
 import math
 import warnings
-from collections.abc import Sequence
 from typing import ClassVar, Literal, final
 
 import equinox as eqx
@@ -78,27 +77,3 @@ class WaveletSobolev(AbstractGaussianPrior):
 @_jax.jit
 def _decay(s: Array, depth: int | Array, levels: int) -> Array:
     return jnp.exp2(-2 * s * jnp.maximum(jnp.arange(-levels, 1, dtype=s.dtype) + depth, 0))
-
-
-@final
-class WaveletLevels(AbstractGaussianPrior):
-    """C = Wᵀ D W with a free variance for each level, from the approximation to the finest."""
-
-    weights: Float[Array, " level"]
-    wavelet: str = eqx.field(static=True)
-
-    def __init__(self, weights: ArrayLike | Sequence[float], wavelet: str = "db8") -> None:
-        values = _checks.positive(weights, "weights")
-        if values.ndim != 1 or len(values) < 2:
-            raise ValueError(
-                f"weights has shape {values.shape}: give one for the approximation, "
-                "then one for each level of details."
-            )
-        pyramid.filters(wavelet)
-        self.weights, self.wavelet = _checks.to_device(values), wavelet
-
-    def covariance(self, image: Float[ArrayLike, "*grid"], grid: Grid) -> Float[Array, "*grid"]:
-        return pyramid.weigh(as_image(image, grid), self.weights, self.wavelet)
-
-    def sample(self, key: PRNGKeyArray, grid: Grid) -> Float[Array, "*grid"]:
-        return pyramid.draw(key, grid.shape, self.weights, self.wavelet)

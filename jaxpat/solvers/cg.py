@@ -16,7 +16,8 @@ from .base import (
     finish,
     require_unconstrained,
 )
-from .equation import Equation, with_implicit_gradient
+from .derivatives import with_implicit_gradient
+from .equation import Equation
 from .loop import iterate
 
 

@@ -16,13 +16,9 @@ from .base import (
     finish,
     require_unconstrained,
 )
-from .equation import (
-    Equation,
-    gmres_cycle,
-    restarted_gmres,
-    with_gradient_of,
-    with_implicit_gradient,
-)
+from .cycles import gmres_cycle, restarted_gmres
+from .derivatives import with_gradient_of, with_implicit_gradient
+from .equation import Equation
 
 
 @final
@@ -56,7 +52,7 @@ class GMRES(AbstractSolver):
         frozen, steps = _jax.stop_gradient(equation), min(self.steps, problem.grid.size)
         if self.tolerance is None:
             x = jax.lax.stop_gradient(gmres_cycle(frozen.matvec, frozen.rhs, steps))
-            residual, used = frozen.residual(x), jnp.any(frozen.rhs != 0).astype(jnp.int32)
+            residual, used = frozen.residual(x), (frozen.rhs_size != 0).astype(jnp.int32)
             x = with_gradient_of(lambda a, b, _: arnoldi.solve(a, b, steps), equation, x)
             evaluations = 3 + used * 2 * steps
         else:

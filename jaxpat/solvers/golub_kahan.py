@@ -9,7 +9,8 @@ from jaxtyping import Array, Float
 
 from .. import _jax
 from .base import AbstractSolver, Problem, Solution, check_settings, finish, require_unconstrained
-from .equation import Equation, with_implicit_gradient
+from .derivatives import with_implicit_gradient
+from .equation import Equation
 
 
 class Spectrum(NamedTuple):

@@ -11,6 +11,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from ... import _jax
+from ..._checks import namespace
 from .kernel import OVERSAMPLING, Kernel
 from .resampler import Resampler
 
@@ -54,12 +55,14 @@ class CosineSum(eqx.Module):
 
     def __init__(self, kernel: Kernel, bins: int, angle: Float[Array, " sample"]) -> None:
         self.length = fast_even(2 * OVERSAMPLING * bins)
-        turn, angle = 2 * np.pi / self.length, jnp.abs(angle)
+        turn, angle = 2 * np.pi / self.length, abs(angle)
         kept = math.ceil(np.pi / OVERSAMPLING / turn) + kernel.width
         shift = np.arange(kept) * (turn * kernel.lead)
         gain = 1 / kernel.spectrum((np.arange(bins) - kernel.lead) * turn)
-        self.gain = jnp.asarray(gain, angle.dtype)
-        self.shift = jnp.asarray(np.stack([np.cos(shift), -np.sin(shift)]), angle.dtype)
+        self.gain = namespace(angle).asarray(gain, angle.dtype)
+        self.shift = namespace(angle).asarray(
+            np.stack([np.cos(shift), -np.sin(shift)]), angle.dtype
+        )
         self.resampler = Resampler(kernel, kept, angle / turn, 1 / kernel.spectrum(angle))
 
     def __call__(self, bins: Float[Array, "point bin"]) -> Float[Array, "point sample"]:

@@ -8,16 +8,12 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from ... import _jax
+from ..wave import anti_alias
 from .kernel import OVERSAMPLING, Kernel
 
 # Lengths are in pixels here, so the band limit is π.
 ROW_SPACING = 1 / OVERSAMPLING
 _PANEL = 256
-
-
-def anti_alias(fraction: Array) -> Array:
-    """A gain that falls smoothly from 1 to 0 between 0.8 and 1 of the highest frequency."""
-    return 0.5 + 0.5 * jnp.cos(jnp.pi * jnp.clip((fraction - 0.8) / 0.2, 0, 1))
 
 
 def _bessel_j0(x: Array, cos: Array, sin: Array) -> Array:

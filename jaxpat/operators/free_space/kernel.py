@@ -7,8 +7,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
+from ..._checks import namespace
+
 OVERSAMPLING = 1.5
-IN_BOUNDS: dict[str, Any] = {"mode": "promise_in_bounds", "wrap_negative_indices": False}
 
 
 @dataclasses.dataclass(frozen=True)
@@ -35,7 +36,7 @@ class Kernel:
 
     def spectrum(self, xi: Any) -> Any:
         """φ̂(ξ), in NumPy or JAX as `xi` is."""
-        xp = np if isinstance(xi, np.ndarray) else jnp
+        xp = namespace(xi)
         s = xp.sqrt(self._beta**2 - (self.width * xi / 2) ** 2)
         return float(self.width / np.i0(self._beta)) * xp.sinh(s) / s
 
@@ -71,5 +72,5 @@ class Kernel:
 
     def taps(self, u: Float[Array, "*n"]) -> tuple[Int[Array, "*n"], Float[Array, "*n tap"]]:
         """`floor(u)` and the weights of the taps."""
-        cell = jnp.floor(u)
+        cell = namespace(u).floor(u)
         return cell.astype(jnp.int32), self.weights(u - cell - 0.5)

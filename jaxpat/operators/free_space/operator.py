@@ -3,6 +3,7 @@
 from typing import Any, Literal, final
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.sharding import Mesh
@@ -91,7 +92,7 @@ class FreeSpaceOperator(AbstractWaveOperator):
         if lines is None:
             smooth, mesh = _checks.is_traced(points), _mesh.flatten(mesh)
             plan = RadialPlan.covering(grid, self.wave_dim, span, travel, smooth, mesh)
-            if plan.cells * time.num_samples > _TABLE_LIMIT:
+            if plan.cells * plan.columns(time.num_samples) > _TABLE_LIMIT:
                 raise ValueError(
                     f"Distances from {span[0]:.3g} to {span[1]:.3g} m and {time.num_samples} "
                     "samples need too large a table: check that the positions are in metres, "
@@ -107,7 +108,14 @@ class FreeSpaceOperator(AbstractWaveOperator):
         self.medium, self.sensors, self.time, self._face, self._members = _checks.to_device(
             (medium, sensors, time, face, members)
         )
-        self._parts, self._heard = _tables(*_checks.to_device((recipes, speed, time, top)))
+        given, dtype = (recipes, speed, time, top), _jax.default_float()
+        if lines is None or _checks.is_traced(given) or _checks.tracing():
+            self._parts, self._heard = _compiled_tables(_checks.to_device(given))
+        else:
+            # The planar form's tables are small, and NumPy makes them sooner than JAX compiles.
+            rounded = lambda x: x.astype(dtype) if x.dtype.kind == "f" else x
+            tables = _tables(*jax.device_get(given))
+            self._parts, self._heard = _checks.to_device(jax.tree.map(rounded, tables))
 
     @property
     def method(self) -> str:
@@ -184,17 +192,20 @@ def _lines(
     return lines if cheap or cost <= radial_cost(grid, len(points)) else None
 
 
-@_jax.jit
 def _tables(
-    recipes: list[tuple[Any, ...]], speed: Array, time: TimeAxis, top: Array | None
+    recipes: list[tuple[Any, Any]], speed: Any, time: TimeAxis, top: Any
 ) -> tuple[tuple[Planar | Radial, ...], Array]:
-    dtype = _jax.default_float()
-    recipes, speed, time, top = _jax.cast((recipes, speed, time, top), dtype)
-    heard = after_pulse(time, dtype)
-    travel = speed * (time.start + jnp.arange(time.num_samples, dtype=dtype) * time.dt) * heard
+    heard = after_pulse(time, speed.dtype)
+    samples = _checks.namespace(speed).arange(time.num_samples, dtype=speed.dtype)
+    travel = speed * (time.start + samples * time.dt) * heard
     cutoff = None if top is None else 2 * np.pi * top / speed
-    make: Any = Radial.build if isinstance(recipes[0][0], RadialPlan) else Planar
-    return tuple(make(plan, where, travel, cutoff) for plan, where in recipes), heard
+    form: Any = Radial if isinstance(recipes[0][0], RadialPlan) else Planar
+    return tuple(form.build(plan, where, travel, cutoff) for plan, where in recipes), heard
+
+
+@_jax.jit
+def _compiled_tables(given: tuple[Any, ...]) -> tuple[tuple[Planar | Radial, ...], Array]:
+    return _tables(*_jax.cast(given, _jax.default_float()))
 
 
 @_jax.jit

@@ -8,7 +8,7 @@ A 2-D grid is treated as a 3-D one whose b axis has one node.
 
 import math
 from collections.abc import Sequence
-from typing import Any, final
+from typing import Any, NamedTuple, final
 
 import equinox as eqx
 import jax
@@ -17,31 +17,42 @@ import numpy as np
 from jaxtyping import Array, Float, Int
 
 from ... import _jax
+from ..._checks import Values, namespace
+from ..._jax import IN_BOUNDS
+from ..wave import anti_alias
 from .cosine_sum import CosineSum, real_sum, split_rfft, split_rfft_transpose
-from .green import anti_alias
-from .kernel import IN_BOUNDS
 from .planar_plan import Lattice, PlanarPlan, in_plane_order
 
+_NO_WRAP: dict[str, Any] = {"allow_negative_indices": False}
 
-def _phases(x: Array, period: int, count: int) -> Float[Array, "point 2 k"]:
+
+def _phases(x: Values, period: int, count: int) -> Float[Values, "point 2 k"]:
     """The real and the imaginary part of exp(−ikx), for `x` in nodes."""
-    k = jnp.arange(count)[None]
-    whole = jnp.round(x)[:, None]
+    xp = namespace(x)
+    k, whole = xp.arange(count)[None], xp.round(x)[:, None]
     turn = (whole.astype(k.dtype) * k % period).astype(x.dtype)
     angle = (turn + (x[:, None] - whole) * k.astype(x.dtype)) * (2 * np.pi / period)
-    return jnp.stack([jnp.cos(angle), -jnp.sin(angle)], axis=1)
+    return xp.stack([xp.cos(angle), -xp.sin(angle)], axis=1)
 
 
-def _waves(x: Array, period: int, count: int) -> Float[Array, "point 2 k"]:
+def _waves(x: Values, period: int, count: int) -> Float[Values, "point 2 k"]:
     """The weights of an rfft's real and imaginary parts that evaluate it at the nodes `x`."""
     k = np.arange(count)[None, None]
     weights = np.where((k == 0) | (2 * k == period), 1, 2) / period
     return _phases(x, period, count) * weights.astype(x.dtype)
 
 
-def _rotate(real: Array, imaginary: Array, cos: Array, sin: Array) -> tuple[Array, Array]:
-    cos, sin = (jnp.broadcast_to(x, real.shape) for x in (cos, sin))
-    return real * cos - imaginary * sin, real * sin + imaginary * cos
+class _Steps(NamedTuple):
+    """What each step of the loop takes: the even waves along a block by block, then the odd."""
+
+    waves: Float[Array, "step a ka"]
+    squares: Float[Array, "step ka"]
+    half: Int[Array, " step"]
+    first: Int[Array, " step"]  # of the bins that the block reaches
+
+
+def _corner(step: _Steps) -> tuple[Array, Array, Array]:
+    return step.half, jnp.zeros_like(step.half), step.first
 
 
 @final
@@ -49,91 +60,97 @@ class Planar(eqx.Module):
     """The tables for one line or plane. Each stage is transposed by hand, for speed."""
 
     plan: PlanarPlan = eqx.field(static=True)
-    turn: Float[Array, "2 ka"]  # moves the origin of a to the middle
-    along_a: tuple[Float[Array, "block a ka"], ...]  # the even and the odd waves
+    steps: _Steps
+    turn: Float[Array, "2 2 ka"]  # from the real and imaginary parts to the even and odd waves
     along_b: Float[Array, "b 2 kb"]
     along_normal: Float[Array, "2 kn"]
     rows: Int[Array, " point"]
     sides: Float[Array, "point 1"]
     # Stored, because a product fused into a sum could round one way for a bin and another for
     # the place in it.
-    squares: tuple[Float[Array, "..."], ...]
+    squares: tuple[Float[Array, " kb"], Float[Array, " kn"]]
     clock: CosineSum
     cutoff: Float[Array, ""] | None
 
-    def __init__(
-        self, plan: PlanarPlan, lattice: Lattice, travel: Array, cutoff: Array | None
-    ) -> None:
-        (ka, kb, kn), block = plan.counts, plan.block
-        self.plan, self.rows, self.sides = plan, lattice.rows, lattice.sides[:, None]
-        self.turn = _phases(lattice.middle, plan.periods[0], ka)[0]
-        a = _waves(lattice.distances, plan.periods[0], ka + -ka % block)
-        self.along_a = tuple(a.reshape(len(a), 2, -1, block).transpose(1, 2, 0, 3))
-        self.along_b = _waves(lattice.b, plan.periods[1], kb)
-        self.along_normal = _waves(lattice.normal, plan.periods[2], kn)[0]
+    @classmethod
+    def build(cls, plan: PlanarPlan, lattice: Lattice, travel: Any, cutoff: Any) -> "Planar":
+        """The tables, in NumPy or in JAX as the arguments are."""
+        xp, (ka, kb, kn), firsts = namespace(travel), plan.counts, plan.windows[0]
+        count, square = len(firsts) * plan.block, lambda k: (k**2).astype(travel.dtype)
+        a = _waves(lattice.distances, plan.periods[0], count)
         # The last block is filled with the last wavenumber, which keeps it inside its window.
-        blocks = np.minimum(np.arange(a.shape[-1]), ka - 1).reshape(-1, block)
-        self.squares = tuple(
-            jnp.asarray((k * step) ** 2, a.dtype)
-            for k, step in zip((blocks, np.arange(kb), np.arange(kn)), plan.steps, strict=True)
+        numbers = np.minimum(np.arange(count), ka - 1).reshape(-1, plan.block)
+        steps: Any = (
+            a.reshape(len(a), -1, plan.block).swapaxes(0, 1),
+            square(np.tile(numbers, (2, 1)) * plan.steps[0]),
+            np.repeat(np.arange(2, dtype=np.int32), len(firsts)),
+            np.tile(firsts, 2),
         )
-        self.clock = CosineSum(plan.kernel, plan.bins, travel * plan.bin_width)
-        self.cutoff = None if cutoff is None else cutoff / plan.bin_width
+        cos, sin = _phases(lattice.middle, plan.periods[0], ka)[0]
+        tables: Any = (
+            _Steps(*steps),
+            xp.stack([cos, sin, -sin, cos]).reshape(2, 2, ka),
+            _waves(lattice.b, plan.periods[1], kb),
+            _waves(lattice.normal, plan.periods[2], kn)[0],
+            lattice.rows,
+            lattice.sides[:, None],
+            (square(np.arange(kb) * plan.steps[1]), square(np.arange(kn) * plan.steps[2])),
+            CosineSum(plan.kernel, plan.bins, travel * plan.bin_width),
+            None if cutoff is None else cutoff / plan.bin_width,
+        )
+        return cls(plan, *tables)
 
     def __call__(self, image: Float[Array, "*grid"]) -> Float[Array, "point sample"]:
-        plan, (firsts, size) = self.plan, self.plan.windows
-
         @_jax.checkpoint
-        def block(totals: list[Array], xs: Any) -> tuple[list[Array], None]:
-            halves, squares, first = xs
-            located, updated = self._locate(squares, first), []
-            for total, (spectrum, waves) in zip(totals, halves, strict=True):
-                bins = [self._spread(part, *located) for part in self._along_b(spectrum)]
-                sums = jax.lax.dynamic_slice_in_dim(total, first, size, axis=1)
-                sums += self._to_sensors(jnp.stack(bins), waves)
-                updated.append(jax.lax.dynamic_update_slice_in_dim(total, sums, first, axis=1))
-            return updated, None
+        def block(total: Array, xs: tuple[Array, _Steps]) -> tuple[Array, None]:
+            spectrum, step = xs
+            located, corner = self._locate(step), _corner(step)
+            bins = jnp.stack([self._spread(part, *located) for part in self._along_b(spectrum)])
+            sums = self._to_sensors(bins, step.waves)[None]
+            sums += jax.lax.dynamic_slice(total, corner, sums.shape, **_NO_WRAP)
+            return jax.lax.dynamic_update_slice(total, sums, corner, **_NO_WRAP), None
 
-        spectra = split_rfft(self._along_normal(image), plan.periods[0])
-        spectra = _rotate(*spectra, self.turn[0], -self.turn[1])
-        halves = list(zip(map(self._in_blocks, spectra), self.along_a, strict=True))
-        empty = jnp.zeros((self.along_a[0].shape[1] * len(self.along_b), plan.bins), image.dtype)
-        even, odd = jax.lax.scan(block, [empty, empty], (halves, self.squares[0], firsts))[0]
-        return self.clock(
-            even.at[self.rows].get(**IN_BOUNDS) + self.sides * odd.at[self.rows].get(**IN_BOUNDS)
-        )
+        real, imaginary = split_rfft(self._along_normal(image), self.plan.periods[0])
+        turn = self.turn[:, :, None, None]
+        halves = turn[:, 0] * real[None] + turn[:, 1] * imaginary[None]
+        halves = jnp.pad(halves, [(0, 0)] * 3 + [(0, -halves.shape[-1] % self.plan.block)])
+        blocks = jnp.moveaxis(halves.reshape(*halves.shape[:-1], -1, self.plan.block), -2, 1)
+        xs = jax.lax.collapse(blocks, 0, 2), self.steps
+        sums = jax.lax.scan(block, self._no_sums(image.dtype), xs)[0]
+        even, odd = (half.at[self.rows].get(**IN_BOUNDS) for half in sums)
+        return self.clock(even + self.sides * odd)
 
     def adjoint(self, traces: Float[Array, "point sample"]) -> Float[Array, "*grid"]:
-        plan, (firsts, size), bins = self.plan, self.plan.windows, self.clock.adjoint(traces)
-        empty = jnp.zeros((self.along_a[0].shape[1] * len(self.along_b), plan.bins), traces.dtype)
-        totals = [empty.at[self.rows].add(part, **IN_BOUNDS) for part in (bins, self.sides * bins)]
+        plan, bins, total = self.plan, self.clock.adjoint(traces), self._no_sums(traces.dtype)
+        rows = jnp.concatenate([self.rows, self.rows + total.shape[1]])
+        total = (
+            total.reshape(-1, plan.bins)
+            .at[rows]
+            .add(jnp.concatenate([bins, self.sides * bins]), **IN_BOUNDS)
+            .reshape(total.shape)
+        )
         na, nb, depth = in_plane_order(plan.grid.shape, plan.normal, 1)
 
         @_jax.checkpoint
-        def block(xs: Any) -> list[Array]:
-            halves, squares, first = xs
-            located, spectra = self._locate(squares, first), []
-            for total, waves in zip(totals, halves, strict=True):
-                sums = jax.lax.dynamic_slice_in_dim(total, first, size, axis=1)
-                parts = [self._collect(x, *located) for x in self._from_sensors(sums, waves)]
-                x = split_rfft_transpose(parts, plan.periods[1], nb) if parts[1:] else parts[0]
-                spectra.append(jnp.swapaxes(x, 1, 2))
-            return spectra
+        def block(step: _Steps) -> Array:
+            located, window = self._locate(step), (1, total.shape[1], plan.windows[1])
+            sums = jax.lax.dynamic_slice(total, _corner(step), window, **_NO_WRAP)[0]
+            parts = [self._collect(x, *located) for x in self._from_sensors(sums, step.waves)]
+            x = split_rfft_transpose(parts, plan.periods[1], nb) if parts[1:] else parts[0]
+            return jnp.swapaxes(x, 1, 2)
 
         # A loop's transposed operand would take a slow path through the CPU's matrix product.
-        blocks = jax.lax.map(
-            block, ([jnp.swapaxes(x, 1, 2) for x in self.along_a], self.squares[0], firsts)
-        )
-        whole = lambda x: jax.lax.collapse(jnp.moveaxis(x, 0, -2), 2)[..., : plan.counts[0]]
-        spectra = _rotate(whole(blocks[0]), whole(blocks[1]), self.turn[0], self.turn[1])
-        even = split_rfft_transpose(spectra, plan.periods[0], na).T
-        parts = (weights[None, None] * even for weights in self.along_normal)
+        blocks = jax.lax.map(block, self.steps._replace(waves=self.steps.waves.swapaxes(1, 2)))
+        halves = jnp.moveaxis(blocks.reshape(2, -1, *blocks.shape[1:]), 1, -2)
+        even, odd = jax.lax.collapse(halves, 3)[..., : plan.counts[0]]
+        parts = (t[0, None, None] * even + t[1, None, None] * odd for t in self.turn.swapaxes(0, 1))
+        cosines = split_rfft_transpose(parts, plan.periods[0], na).T
+        parts = (weights[None, None] * cosines for weights in self.along_normal)
         image = split_rfft_transpose(parts, plan.periods[2], depth)
         return jnp.moveaxis(image if plan.grid.ndim == 3 else image[:, 0], -1, plan.normal)
 
-    def _in_blocks(self, x: Float[Array, "kn nb ka"]) -> Float[Array, "block kn nb ka"]:
-        x = jnp.pad(x, ((0, 0), (0, 0), (0, -x.shape[-1] % self.plan.block)))
-        return jnp.moveaxis(x.reshape(*x.shape[:-1], -1, self.plan.block), -2, 0)
+    def _no_sums(self, dtype: Any) -> Float[Array, "2 a*b bin"]:
+        return jnp.zeros((2, self.steps.waves.shape[1] * len(self.along_b), self.plan.bins), dtype)
 
     def _along_normal(self, image: Array) -> Float[Array, "kn nb na"]:
         """The cosine transform about the plane."""
@@ -145,17 +162,17 @@ class Planar(eqx.Module):
         x = jnp.swapaxes(x, 1, 2)
         return [x] if self.plan.grid.ndim == 2 else split_rfft(x, self.plan.periods[1])
 
-    def _locate(self, squares: Array, first: Array) -> tuple[Int[Array, "kn ka kb"], Array, Any]:
+    def _locate(self, step: _Steps) -> tuple[Int[Array, "kn ka kb"], Array, Any]:
         """Each wavenumber's first bin in its block's window, its place in the bin, and its gain.
 
         kn is the slowest axis so that successive updates do not overlap, which would stall a CPU.
         """
-        a, (b, n) = squares, self.squares[1:]
+        a, (b, n) = step.squares, self.squares
         radius = jnp.sqrt(n[:, None, None] + a[None, :, None] + b[None, None])
         rows = jnp.arange(a.size * b.size, dtype=jnp.int32).reshape(1, a.size, b.size)
         cell = radius.astype(jnp.int32)
         gain = 1.0 if self.cutoff is None else anti_alias(radius / self.cutoff)
-        index = cell + (rows * self.plan.windows[1] - first)
+        index = cell + (rows * self.plan.windows[1] - step.first)
         return index, radius - cell.astype(a.dtype) - 0.5, gain
 
     def _spread(

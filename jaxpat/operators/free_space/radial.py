@@ -12,10 +12,11 @@ from jax.sharding import Mesh
 from jaxtyping import Array, Float
 
 from ... import _jax, _mesh
+from ..._jax import IN_BOUNDS
 from ...geometry import Grid
 from ...geometry.grid import along
 from .green import ROW_SPACING, green_table
-from .kernel import IN_BOUNDS, Kernel
+from .kernel import Kernel
 from .resampler import Resampler
 
 # Each row of the table is cut into bins, on which the Green's function is a low polynomial. The
@@ -58,6 +59,11 @@ class RadialPlan:
         moments = 4 if smooth or dtype == jnp.float64 else 2
         return cls(grid, wave_dim, first, cells, reach, moments, Kernel.for_dtype(dtype), mesh)
 
+    def columns(self, samples: int) -> int:
+        """The table's times. A record sampled far faster than the grid's waves gets their rate."""
+        needed = math.ceil(self.reach / ROW_SPACING) + self.kernel.width
+        return needed if samples > 1.5 * needed else samples
+
     @property
     def shape(self) -> tuple[int, ...]:
         """The grid's shape rounded up: on ragged sizes, CPU kernels are twice as slow."""
@@ -95,9 +101,7 @@ class Radial(eqx.Module):
         rows = range(start, start + plan.cells + plan.kernel.width - 1)
         cutoff = None if cutoff is None else cutoff * pixel
         times, resampler = travel / pixel, None
-        # A record sampled far faster than the grid's waves need is worked out at their own rate.
-        count = math.ceil(plan.reach / ROW_SPACING) + plan.kernel.width
-        if coarse := len(times) > 1.5 * count:
+        if coarse := (count := plan.columns(len(times))) < len(times):
             resampler = Resampler(plan.kernel, count, times / ROW_SPACING)
             times = jnp.arange(count, dtype=times.dtype) * ROW_SPACING
         table = green_table(plan.wave_dim, rows, times, plan.reach, cutoff, plan.kernel, coarse)

@@ -48,19 +48,9 @@ class Domain:
 
     @classmethod
     def around(cls, grid: Grid, pml: PML, mesh: Mesh | None) -> "Domain":
-        devices = 1 if mesh is None else mesh.size
         if mesh is not None and grid.ndim != 3:
             raise ValueError(f"The stepper splits only 3-D grids over a mesh, not {grid.shape}.")
-        if not pml.size and any(n % devices for n in grid.shape[:2]):
-            raise ValueError(
-                f"A periodic grid of shape {grid.shape} does not split over {devices} devices: "
-                f"make its first two sizes multiples of {devices}."
-            )
-
-        def grown(n: int, parts: int) -> int:
-            return parts * _jax.fast_length((n + 2 * pml.size) / parts)
-
-        shape = tuple(grown(n, devices if a < 2 else 1) for a, n in enumerate(grid.shape))
+        shape = tuple(_jax.fast_length(n + 2 * pml.size) for n in grid.shape)
         return cls(grid, shape if pml.size else grid.shape, pml.strength, mesh)
 
     @property

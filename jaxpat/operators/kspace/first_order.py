@@ -85,21 +85,33 @@ class FirstOrder(eqx.Module):
         return in_layer(x, width, axis) if x.ndim else x
 
     def start(self, p0: Array) -> State:
-        slopes = zip(self.buoyancy, self.spectral.gradient(p0), strict=True)
-        velocity = tuple((self.dt / 2) * b * slope for b, slope in slopes)
+        slopes = zip(self.half, self.buoyancy, self.spectral.gradient(p0), strict=True)
+        scaled = self.spectral.pulled_back
+        velocity = tuple((-S if scaled else self.dt * b) / 2 * slope for S, b, slope in slopes)
         parts = tuple(jnp.zeros_like(self._in_layer(p0, a)) for a in range(p0.ndim))
         return State(velocity, p0, parts, None if self.loss is None else jnp.zeros_like(p0))
 
     def pressure(self, state: State) -> Array:
         return state.elastic if state.lost is None else state.elastic + state.lost
 
+    def _accelerate(self, stored: Array, slope: Array, axis: int) -> tuple[Array, Array]:
+        """The new velocity, and what the state keeps of it.
+
+        The update is one pass over memory only if its factors follow the FFT in the order of
+        running. So a step that will be transposed keeps S² u / `gain` in place of u.
+        """
+        S = self.half[axis]
+        gain = lambda x: (-self.dt * S) * (self.buoyancy[axis] * x)
+        if self.spectral.pulled_back:
+            scaled = stored + slope
+            return gain(scaled), S**2 * scaled
+        velocity = S**2 * stored + gain(slope)
+        return velocity, velocity
+
     def step(self, state: State) -> State:
         slopes = self.spectral.gradient(self.pressure(state))
-        velocity = [
-            S * (S * u - b * (self.dt * slope))
-            for S, u, b, slope in zip(self.half, state.velocity, self.buoyancy, slopes, strict=True)
-        ]
-        stretch = self.spectral.partials(velocity, -1)
+        moved = list(map(self._accelerate, state.velocity, slopes, range(len(slopes))))
+        stretch = self.spectral.partials([velocity for velocity, _ in moved], -1)
         stiffness, elastic, parts = self.dt * self.density * self.speed2, state.elastic, []
         for a, part in enumerate(state.parts):
             P, push = self._in_layer(self.whole[a], a), self._in_layer(stiffness, a)
@@ -113,4 +125,4 @@ class FirstOrder(eqx.Module):
             if loss.eta is not None:
                 rho = self.spectral.multiply(loss.eta_gain, elastic / self.speed2)
                 lost -= self.speed2 * loss.eta * rho
-        return State(tuple(velocity), elastic, tuple(parts), lost)
+        return State(tuple(stored for _, stored in moved), elastic, tuple(parts), lost)

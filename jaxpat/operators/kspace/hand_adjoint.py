@@ -52,8 +52,7 @@ def _first_order_start(s: first_order.FirstOrder, state: _Fields) -> Array:
 def _second_order_step(
     s: second_order.SecondOrder, later: second_order.State
 ) -> second_order.State:
-    change = later.change + later.pressure
-    force = s.stride2 * change
+    force = later.change + s.stride2 * later.pressure
     q, psis, zetas = jnp.zeros_like(force), [], []
     for axis, layer in enumerate(s.layers):
         length, (near, width) = force.shape[axis], layer.back.shape
@@ -67,11 +66,11 @@ def _second_order_step(
         psis.append(layer.keep_half * psi)
         zetas.append(layer.keep_whole * zeta)
     pressure = later.pressure + q + s.spectral.multiply(s.laplacian, force + s.blur * q)
-    return second_order.State(pressure, change, tuple(psis), tuple(zetas))
+    return second_order.State(pressure, force, tuple(psis), tuple(zetas))
 
 
 def _second_order_start(s: second_order.SecondOrder, state: second_order.State) -> Array:
-    return state.pressure - 0.5 * s.spectral.multiply(s.laplacian, s.stride2 * state.change)
+    return state.pressure - 0.5 * s.spectral.multiply(s.laplacian, state.change)
 
 
 def _inject(stencil: Stencil, field: Array, source: Array) -> Array:

@@ -1,6 +1,7 @@
 """The operator for any medium."""
 
 import math
+import warnings
 from typing import Any, Literal, final
 
 import equinox as eqx
@@ -22,7 +23,7 @@ from .hand_adjoint import adjoint_by_hand
 from .sampling import HALF_WIDTH
 from .stability import stiffness
 
-_CFL = 0.3
+_CFL, _THIN_PML = 0.3, 10
 # A traced sound speed gets the steps of slow soft tissue, and may go up to this CFL number.
 _SLOW_TISSUE, _CFL_LIMIT = 1450.0, 0.5
 
@@ -73,6 +74,13 @@ class KSpaceOperator(AbstractWaveOperator):
             raise ValueError(f'The second-order scheme cannot take {reason}: use "first-order".')
         if not isinstance(pml, PML | None):
             raise TypeError(f"pml is {pml!r}: write pml=PML(size=...).")
+        if scheme == "second-order" and (size := (pml or PML()).size):
+            if size < _THIN_PML or grid.ndim == 1:
+                warnings.warn(
+                    f"In 1-D, or with a PML under {_THIN_PML} nodes, the second-order scheme has a "
+                    'mean pressure that drifts over long records: use scheme="first-order".',
+                    stacklevel=3,
+                )
         domain = Domain.around(grid, pml or PML(), _mesh.flatten(mesh))
         reference = fastest = medium.sound_speed.max()
         if reference_speed is not None:

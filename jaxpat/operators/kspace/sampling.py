@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
-from ... import _mesh
+from ... import _jax, _mesh
 from .domain import Domain
 
 HALF_WIDTH = 8
@@ -72,7 +72,7 @@ class Stencil(eqx.Module):
             return _read(own_rows(axes, len(part)), part)[None]
 
         read = _mesh.on_each(slab, mesh, (_mesh.WHOLE, _mesh.SPLIT), _mesh.SPLIT)
-        return read(self.axes, field).sum(axis=0)
+        return read(self.axes, _mesh.pad_rows(field, mesh.size)).sum(axis=0)
 
 
 def own_rows(axes: tuple[Taps, ...], rows: int) -> tuple[Taps, ...]:
@@ -84,7 +84,7 @@ def own_rows(axes: tuple[Taps, ...], rows: int) -> tuple[Taps, ...]:
 
 def _read(axes: tuple[Taps, ...], field: Array) -> Array:
     index = tuple(outer([taps.nodes for taps in axes]))
-    values = field.at[index].get(mode="promise_in_bounds", wrap_negative_indices=False)
+    values = field.at[index].get(**_jax.IN_BOUNDS)
     for weights in outer([taps.weights for taps in axes]):
         values = values * weights
     return values.reshape(len(values), -1).sum(axis=1)

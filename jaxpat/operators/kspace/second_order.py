@@ -28,7 +28,7 @@ _REACH, _BETA = 16, 9.0
 
 class State(NamedTuple):
     pressure: Array
-    change: Array  # p(t) − p(t − dt), kept apart to save digits
+    change: Array  # (p(t) − p(t − dt)) / (c dt)², kept apart to save digits
     psi: tuple[Array, ...]
     zeta: tuple[Array, ...]
 
@@ -57,8 +57,8 @@ def apply_along(matrix: Array, field: Array, axis: int) -> Array:
 def around_layer(field: Array, width: int, span: int, axis: int) -> Array:
     """The `span` nodes centred on the layers, which are the last `width` of the periodic axis."""
     beyond = (span - width) // 2
-    start = jax.lax.slice_in_dim(field, 0, beyond, axis=axis)
-    return jnp.concatenate([in_layer(field, span - beyond, axis), start], axis)
+    start, _, end = jnp.split(field, [beyond, field.shape[axis] - span + beyond], axis)
+    return jnp.concatenate([end, start], axis)
 
 
 def from_around_layer(values: Array, width: int, length: int, axis: int) -> Array:
@@ -137,7 +137,7 @@ class SecondOrder(eqx.Module):
         self.layers = tuple(_layer(domain, axis, reference, dt) for axis in axes)
 
     def start(self, p0: Array) -> State:
-        change = -0.5 * self.stride2 * self.spectral.multiply(self.laplacian, p0)
+        change = -0.5 * self.spectral.multiply(self.laplacian, p0)
         empty = tuple(
             jnp.zeros_like(in_layer(p0, layer.back.shape[1], axis))
             for axis, layer in enumerate(self.layers)
@@ -150,11 +150,10 @@ class SecondOrder(eqx.Module):
     def step(self, state: State) -> State:
         p = state.pressure
         force = self.spectral.multiply(self.laplacian, p)
-        forces, psis, zetas = [force], [], []
+        q, forces, psis, zetas = p + self.blur * force, [force], [], []
         for axis, layer in enumerate(self.layers):
             (near, far), width = layer.plus.shape, len(layer.minus)
-            q = around_layer(p + self.blur * force, width, far, axis)
-            slope = apply_along(layer.plus, q, axis)
+            slope = apply_along(layer.plus, around_layer(q, width, far, axis), axis)
             psi = layer.keep_half * state.psi[axis] + layer.take_half * middle(slope, width, axis)
             pushed = apply_along(layer.back, psi, axis)
             curve = apply_along(layer.minus, slope, axis) + middle(pushed, width, axis)
@@ -163,5 +162,5 @@ class SecondOrder(eqx.Module):
             forces.append(from_around_layer(pushed, width, p.shape[axis], axis))
             psis.append(psi)
             zetas.append(zeta)
-        change = state.change + self.stride2 * _jax.total(forces)
-        return State(p + change, change, tuple(psis), tuple(zetas))
+        change = state.change + _jax.total(forces)
+        return State(p + self.stride2 * change, change, tuple(psis), tuple(zetas))

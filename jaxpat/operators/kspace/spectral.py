@@ -107,10 +107,12 @@ class Spectral(eqx.Module):
             return jnp.fft.rfftn(field)
 
         def slab(x: Array) -> Array:
-            x = jax.lax.all_to_all(jnp.fft.rfft2(x), _mesh.AXIS, 1, 0, tiled=True)
+            x = _mesh.exchange(jnp.fft.rfft2(x), 1, 0, len(field))
             return jnp.fft.fft(x, axis=0)
 
-        return _mesh.on_each(slab, mesh, _mesh.SPLIT, _COLUMNS)(field)
+        split = _mesh.on_each(slab, mesh, _mesh.SPLIT, _COLUMNS)
+        spectrum = split(_mesh.pad_rows(field, mesh.size))[:, : field.shape[1]]
+        return _mesh.place(spectrum, mesh, _COLUMNS)
 
     def _ifft(self, spectrum: Array) -> Array:
         shape = self.domain.shape
@@ -118,7 +120,8 @@ class Spectral(eqx.Module):
             return jnp.fft.irfftn(spectrum, shape, axes=range(len(shape)))
 
         def slab(x: Array) -> Array:
-            x = jax.lax.all_to_all(jnp.fft.ifft(x, axis=0), _mesh.AXIS, 0, 1, tiled=True)
+            x = _mesh.exchange(jnp.fft.ifft(x, axis=0), 0, 1, shape[1])
             return jnp.fft.irfft2(x, shape[1:])
 
-        return _mesh.on_each(slab, mesh, _COLUMNS, _mesh.SPLIT)(spectrum)
+        split = _mesh.on_each(slab, mesh, _COLUMNS, _mesh.SPLIT)
+        return self.domain.split(split(_mesh.pad_rows(spectrum, mesh.size, axis=1))[: shape[0]])

@@ -1,0 +1,35 @@
+"""Any linear function or Equinox module as the factor of a covariance."""
+
+from collections.abc import Callable
+from typing import final
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
+
+from .. import _jax
+from ..geometry import Grid
+from ..geometry.grid import as_image
+from .base import AbstractGaussianPrior, image_from
+
+
+@final
+class Covariance(AbstractGaussianPrior):
+    """The Gaussian prior C = F Fᵀ, where F is the Jacobian at zero of `factor`, image to image.
+
+    So C is symmetric and never negative, whatever the module. A linear `factor` is its own F.
+    """
+
+    factor: Callable[[Array], Array]
+
+    def _linear(self, like: Array) -> Callable[[Array], Array]:
+        return jax.linearize(lambda x: image_from(self.factor, x), jnp.zeros_like(like))[1]
+
+    def covariance(self, image: Float[ArrayLike, "*grid"], grid: Grid) -> Float[Array, "*grid"]:
+        x = as_image(image, grid)
+        factor = self._linear(x)
+        return factor(_jax.transpose(factor, x)(x))
+
+    def sample(self, key: PRNGKeyArray, grid: Grid) -> Float[Array, "*grid"]:
+        noise = jax.random.normal(key, grid.shape, _jax.default_float())
+        return self._linear(noise)(noise)

@@ -1,0 +1,28 @@
+"""Any function or Equinox module as a plug-in denoiser."""
+
+from collections.abc import Callable
+from typing import final
+
+import equinox as eqx
+from jaxtyping import Array, ArrayLike, Float
+
+from ..geometry import Grid
+from ..geometry.grid import as_image
+from .base import image_from
+
+
+@final
+class Denoiser(eqx.Module):
+    """A plug-in denoiser, `model(image)`, in the place of a proximal step.
+
+    Each step moves the share w / (1 + w) of the way to the denoised image, where w is α times the
+    step size. So α still sets the prior's strength.
+    """
+
+    model: Callable[[Array], Array]
+
+    def prox(
+        self, image: Float[ArrayLike, "*grid"], weight: Array | float, grid: Grid
+    ) -> Float[Array, "*grid"]:
+        x = as_image(image, grid)
+        return x + weight / (1 + weight) * (image_from(self.model, x) - x)

@@ -1,0 +1,22 @@
+"""Any function or Equinox module as a penalty."""
+
+from collections.abc import Callable
+from typing import final
+
+import equinox as eqx
+import jax.numpy as jnp
+from jaxtyping import Array, ArrayLike, Float
+
+from ..geometry import Grid
+from ..geometry.grid import as_image
+
+
+@final
+class Penalty(eqx.Module):
+    """The differentiable penalty `sum(model(image))`."""
+
+    model: Callable[[Array], Array]
+
+    def penalty(self, image: Float[ArrayLike, "*grid"], grid: Grid) -> Float[Array, ""]:
+        x = as_image(image, grid)
+        return jnp.sum(self.model(x)).astype(x.dtype)
