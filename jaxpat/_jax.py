@@ -51,6 +51,16 @@ def transpose(fn: Callable[[Any], Any], like: Any) -> Callable[[Any], Any]:
     return lambda cotangent: transposed(cotangent)[0]
 
 
+def settled(x: Array) -> Array:
+    """`x`, worked out only once, for a value that is split into an index and a fraction.
+
+    XLA repeats cheap arithmetic in each kernel that needs it, and may round it differently in each.
+    It does not look through a loop, whereas on the CPU it drops an `optimization_barrier`.
+    """
+    # JAX would skip a loop that only copies.
+    return -jax.lax.map(jnp.negative, jnp.stack([x, x]))[0]
+
+
 def total(terms: Iterable[Array]) -> Array:
     """The sum, without the zero that `sum` starts from, which would not be linear."""
     return functools.reduce(operator.add, terms)

@@ -151,6 +151,7 @@ def test_the_demo(folder, capsys):
     assert (folder / "demo.png").read_bytes()[:4] == b"\x89PNG"
 
 
+@pytest.mark.slow
 def test_the_measured_scan(reference):
     run("reconstruct --pixels 333 --fov 25mm -o image.npz", reference("scans/invivo_ipasc.hdf5"))
     with h5py.File(reference("scans/invivo_patato.hdf5")) as file:
@@ -175,3 +176,12 @@ def test_the_line_array_shows_its_points(reference):
     for coordinate in stored.grid.coordinates:
         found = np.sort(coordinate[peaks >= np.sort(peaks.ravel())[-16]]).reshape(4, 4)
         np.testing.assert_allclose(np.diff(found, axis=0), 5e-3, atol=stored.grid.spacing[0])
+
+
+@pytest.mark.parametrize("ending", ["tif", "mat"])
+def test_an_output_too_large_for_its_format_is_refused_first(scan, monkeypatch, capsys, ending):
+    monkeypatch.setattr(f"jaxpat.io.{'tiff' if ending == 'tif' else 'mat'}._LARGEST", 1000)
+    assert main(f"reconstruct scan.hdf5 -o image.{ending} {SMALL}".split()) == 1
+    printed = capsys.readouterr()
+    assert "write .h5" in printed.err
+    assert "Frame 0" not in printed.out

@@ -72,8 +72,8 @@ def test_the_adjoint_is_the_transpose(shape, method):
     time = pat.TimeAxis(60, 3e-8)
     K = pat.FreeSpaceOperator(grid, WATER, sensors, time, method=method, max_frequency=6e6)
     assert dot_gap(K) < 1e-11
-    y = K(np.ones(shape, np.float32))
-    assert y.dtype == K.adjoint(y).dtype == np.float32
+    y = jax.eval_shape(K, np.ones(shape, np.float32))
+    assert y.dtype == jax.eval_shape(K.adjoint, y).dtype == np.float32
 
 
 @pytest.mark.parametrize("method", ["planar", "radial"])
@@ -114,3 +114,30 @@ def test_no_table_is_baked_into_the_program(float32):
         )(p0)
 
     assert len(jax.jit(run).lower(np.zeros(grid.shape)).as_text()) < 400_000
+
+
+@settings(max_examples=3)
+@given(seed=st.integers(0, 99))
+def test_the_planar_form_is_the_fourier_sum_on_white_noise(seed):
+    # Wide enough for several blocks of wavenumbers. Two sensors mirror each other and one does not.
+    grid, time = pat.Grid((330, 300), DX), pat.TimeAxis(9, 1.7e-6)
+    p0, nodes = noise(grid.shape, seed), np.array([[4, 0], [4, 120], [4, 299]])
+    sensors = pat.Sensors(grid.bounds[0] + nodes * DX)
+    K = pat.FreeSpaceOperator(grid, WATER, sensors, time, method="planar")
+    shape = K._parts[0].plan.periods[2], K._parts[0].plan.periods[0]
+    k = 2 * np.pi * np.hypot(*np.meshgrid(*(np.fft.fftfreq(n, DX) for n in shape), indexing="ij"))
+    fields = np.fft.ifft2(np.fft.fft2(p0, shape) * np.cos(C * k * time.times[:, None, None])).real
+    assert relative(K(p0), fields[:, *nodes.T].T) < 1e-9
+    assert dot_gap(K) < 1e-11
+
+
+@pytest.mark.parametrize("method", ["planar", "radial"])
+def test_samples_that_fall_on_nodes_survive_being_built_under_jit(float32, method):
+    # With round numbers, many samples lie within a rounding error of a node in time.
+    grid, sensors = pat.Grid((32, 32), DX), pat.Sensors.line((-2e-3, 0), (-2e-3, 1e-3), 3)
+    center, time = np.zeros(2), pat.TimeAxis(700, 1e-8, 2e-7)
+    build = lambda c: pat.FreeSpaceOperator(
+        grid, pat.Medium(c), sensors, time, method=method, max_sound_speed=C
+    )
+    traces = jax.jit(lambda c: build(c)(gaussian(grid, center, 2.5 * DX)))(C)
+    assert relative(traces, gaussian_traces(sensors.positions, time.times, center, 2.5 * DX)) < 5e-4

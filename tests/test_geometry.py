@@ -76,3 +76,8 @@ def test_traced_values_are_checked_when_the_program_runs():
         speed(-1.0).block_until_ready()
     with pytest.raises(TypeError, match="cannot be traced"):
         jax.jit(lambda dx: pat.Grid(4, dx).size)(1.0)
+
+
+def test_a_line_in_a_volume_takes_the_direction_of_its_faces():
+    line = pat.Sensors.line((0, 0, 0), (1e-3, 0, 0), 3, aperture=pat.Disc(1e-4), normals=(0, 0, 2))
+    np.testing.assert_allclose(line.normals, [[0, 0, 1]] * 3)

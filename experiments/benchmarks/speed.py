@@ -21,9 +21,9 @@ from ..record import Program, timed
 
 PAPER = Setting()
 GRID, TIME, LINE = PAPER.grid, PAPER.time, PAPER.sensors("one side")
-# The floor and the stepper run for a twelfth of their steps, and are scaled up. The stepper takes
+# The floor and the stepper run for a share of their steps, and are scaled up. The stepper takes
 # 8 steps beyond any record, to interpolate its last sample.
-SHARE, BEYOND = 12, 8
+SHARE, BEYOND = 24, 8
 WHOLE_PROCESS = """
 import numpy as np, jaxpat as pat
 grid = pat.Grid((512, 512), 50e-3 / 512)
@@ -65,13 +65,13 @@ def _cases():
         costs = setup, program.compile_seconds, program.megabytes
         cases[name] = target, lambda: scale * program.seconds(repeats), costs
 
-    add("line, forward and adjoint", 2 / 1000, pair, 25)
-    add("ring, forward and adjoint", 2 / 300, pair, 9, sensors=pat.Sensors.arc(36e-3, 80))
+    add("line, forward and adjoint", 2 / 1000, pair, 15)
+    add("ring, forward and adjoint", 2 / 300, pair, 5, sensors=pat.Sensors.arc(36e-3, 80))
     add("stepper, forward", 1.15, forward, 1, pat.Medium(c, c / 1.5))
     add("stepper, adjoint", 1.3, adjoint, 1, pat.Medium(c, c / 1.5))
     add("constant density, forward", 0.6, forward, 1, pat.Medium(c))
     add("constant density, adjoint", 0.6, adjoint, 1, pat.Medium(c))
-    add("15 GMRES steps, compiled", 1 / 19, solve, 2)
+    add("15 GMRES steps, compiled", 1 / 19, solve, 1)
     process = lambda: timed(subprocess.check_call, [sys.executable, "-c", WHOLE_PROCESS])[1]
     cases["15 GMRES steps, whole process"] = 8 / 19, process, ("", "", "")
     for prior in (wavelet, pat.FourierSobolev(1.5, 0.4e-3), pat.Matern(0.5, 0.4e-3)):
@@ -81,7 +81,7 @@ def _cases():
     return cases
 
 
-def speed(folder, rounds=9):
+def speed(folder, rounds=21):
     floor, cases = stepping_floor(), _cases()
     floors, seconds, ratios = [floor()], defaultdict(list), defaultdict(list)
     for _ in range(rounds):

@@ -1,5 +1,6 @@
 """Runs of `jax.scipy.sparse.linalg.gmres`, single and restarted."""
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax.scipy.sparse.linalg import gmres
@@ -17,9 +18,11 @@ def gmres_cycle(matvec: Matvec, rhs: Array, steps: int) -> Array:
     that A clears. Only residuals then reach M marked, and the compiler prunes the other branch.
     """
     flat, zero = rhs.ravel(), jnp.zeros((), rhs.dtype)
-    product = lambda x: matvec(x.reshape(rhs.shape)).ravel()
+    product = eqx.filter_closure_convert(lambda x: matvec(x.reshape(rhs.shape)).ravel(), flat)
+    # JAX would take A's derivative for the solve's. Callers graft the true one on.
+    product, flat = _jax.stop_gradient((product, flat))
     clear = lambda v: (v[0], zero)
-    apply = lambda v: (jax.lax.cond(v[1] != 0, lambda _: flat, product, v[0]), zero)
+    apply = lambda v: (jax.lax.cond(v[1] != 0, lambda _: flat, lambda x: product(x), v[0]), zero)
     options = {"tol": 0.0, "restart": steps, "maxiter": 1, "solve_method": "incremental"}
     return gmres(clear, (flat, zero + 1), M=apply, **options)[0][0].reshape(rhs.shape)
 

@@ -7,6 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
+from ... import _jax
 from ..._checks import namespace
 
 OVERSAMPLING = 1.5
@@ -72,5 +73,6 @@ class Kernel:
 
     def taps(self, u: Float[Array, "*n"]) -> tuple[Int[Array, "*n"], Float[Array, "*n tap"]]:
         """`floor(u)` and the weights of the taps."""
+        u = u if isinstance(u, np.ndarray) else _jax.settled(u)
         cell = namespace(u).floor(u)
         return cell.astype(jnp.int32), self.weights(u - cell - 0.5)

@@ -157,10 +157,13 @@ class Radial(eqx.Module):
         def total(parts: list[Array]) -> Array:
             return _jax.total(along(part[i], axis, len(parts)) for axis, part in enumerate(parts))
 
-        # Measured from the centre's distance, so that a far sensor loses no digits.
         distance = jnp.sqrt(total(group.squares))
         # Flattening any later would leave index arithmetic in the kernels that follow.
-        place = (total(group.excess) / (distance + group.center[i])).ravel() + group.start[i]
+        if self.plan.first < self.plan.cells:
+            place = distance.ravel() - self.plan.first * _BINS
+        else:
+            # Measured from the centre's distance, so that a far sensor loses no digits.
+            place = (total(group.excess) / (distance + group.center[i])).ravel() + group.start[i]
         index = jnp.clip(place.astype(jnp.int32), 0, self.plan.cells * _BINS - 1)
         return index, place - index.astype(place.dtype) - 0.5
 

@@ -1,4 +1,4 @@
-"""The stepper's transpose written out by hand, as an independent check of autodiff's.
+"""The stepper's transpose written out by hand, as a check of autodiff's.
 
 It runs the forward statements in reverse order, each transposed. The staggered derivatives obey
 (D⁺)ᵀ = −D⁻, and real multipliers, in space or in k, are their own transposes.

@@ -20,6 +20,7 @@ def sinc_taps(place: Float[Array, "*n"]) -> tuple[Int[Array, "*n tap"], Float[Ar
 
     The window is lowered to reach zero, so the slope is continuous when `place` crosses a node.
     """
+    place = _jax.settled(place)
     cell = jnp.floor(place)[..., None]
     offsets = jnp.arange(1 - HALF_WIDTH, HALF_WIDTH + 1, dtype=jnp.int32)
     offsets = offsets.reshape((1,) * place.ndim + (-1,))
