@@ -81,7 +81,7 @@ def _cases():
     return cases
 
 
-def speed(folder, rounds=21):
+def speed(folder, rounds=15):
     floor, cases = stepping_floor(), _cases()
     floors, seconds, ratios = [floor()], defaultdict(list), defaultdict(list)
     for _ in range(rounds):

@@ -99,7 +99,11 @@ class Spectral(eqx.Module):
             index = (slice(None),) * axis + (-np.arange(n) % n,)
             mirrored = mirrored.at[index].get(mode="promise_in_bounds", unique_indices=True)
         missing = mirrored[..., (self.domain.shape[-1] - 1) // 2 : 0 : -1]
-        both = jnp.fft.ifftn(jnp.concatenate([stored, missing], axis=-1))
+        # On the CPU this is faster than a concatenation.
+        full = jnp.zeros(self.domain.shape, a.dtype)
+        for start, part in ((0, stored), (stored.shape[-1], missing)):
+            full = jax.lax.dynamic_update_slice_in_dim(full, part, start, -1)
+        both = jnp.fft.ifftn(full)
         return both.real, both.imag
 
     def _fft(self, field: Array) -> Array:
