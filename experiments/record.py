@@ -3,6 +3,7 @@
 import json
 import os
 import platform
+import sys
 import time
 from importlib.metadata import version
 from pathlib import Path
@@ -21,7 +22,7 @@ def environment():
         "python": platform.python_version(),
         "versions": {name: version(name) for name in packages},
         "processor": processor,
-        "cores": os.cpu_count(),
+        "cores": len(os.sched_getaffinity(0)) if sys.platform == "linux" else os.cpu_count(),
         "device": jax.devices()[0].device_kind,
     }
 

@@ -8,11 +8,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
-from ... import _jax
 from ..._checks import namespace
+from ..._jax import IN_BOUNDS
 from .kernel import Kernel
-
-_MODE = "promise_in_bounds"
 
 
 @final
@@ -23,30 +21,24 @@ class Resampler(eqx.Module):
     """
 
     count: int = eqx.field(static=True)
-    first: Int[Array, "sample 1"]  # of the nodes that each sample reads
-    taps: Float[Array, "sample tap"]
+    nodes: Int[Array, "tap sample"]
+    taps: Float[Array, "tap sample"]
 
     def __init__(
         self, kernel: Kernel, count: int, places: Float[Array, " sample"], gain: Array | None = None
     ) -> None:
-        xp, (cells, taps) = namespace(places), kernel.taps(places)
-        taps, offsets = (
-            taps if gain is None else taps * gain[:, None],
-            np.arange(kernel.width)[None],
-        )
-        nodes = cells[:, None] + (offsets - kernel.lead).astype(np.int32)
-        self.count, self.first = count, xp.clip(nodes[:, :1], 0, count - kernel.width)
-        # The taps of nodes before 0 are added to those of their mirror images.
-        landing = (abs(nodes) - self.first)[..., None] == offsets[None].astype(np.int32)
-        self.taps = xp.where(landing, taps[..., None], 0).sum(axis=1)
+        cells, taps = kernel.taps(places)
+        offsets = np.arange(kernel.width, dtype=np.int32) - kernel.lead
+        self.count, self.taps = count, taps.T if gain is None else taps.T * gain[None]
+        self.nodes = namespace(places).minimum(abs(cells[None] + offsets[:, None]), count - 1)
 
+    # Both go tap by tap, which needs no more memory than the traces do.
     def __call__(self, values: Float[Array, "point node"]) -> Float[Array, "point sample"]:
-        width, windows = self.taps.shape[1], jax.lax.GatherDimensionNumbers((1, 2), (), (0,))
-        near = jax.lax.gather(values.T, self.first, windows, (width, len(values)), mode=_MODE)
-        return _jax.total(near[:, j] * self.taps[:, j, None] for j in range(width)).T
+        rows, empty = values.T, jnp.zeros((self.nodes.shape[1], len(values)), values.dtype)
+        add = lambda total, tap: (total + rows.at[tap[0]].get(**IN_BOUNDS) * tap[1][:, None], None)
+        return jax.lax.scan(add, empty, (self.nodes, self.taps))[0].T
 
     def adjoint(self, traces: Float[Array, "point sample"]) -> Float[Array, "point node"]:
-        empty = jnp.zeros((self.count, len(traces)), traces.dtype)
-        windows = jax.lax.ScatterDimensionNumbers((1, 2), (), (0,))
-        updates = traces.T[:, None] * self.taps[..., None]
-        return jax.lax.scatter_add(empty, self.first, updates, windows, mode=_MODE).T
+        rows, empty = traces.T, jnp.zeros((self.count, len(traces)), traces.dtype)
+        add = lambda total, tap: (total.at[tap[0]].add(rows * tap[1][:, None], **IN_BOUNDS), None)
+        return jax.lax.scan(add, empty, (self.nodes, self.taps))[0].T
