@@ -65,6 +65,7 @@ def waves(sides, pixels=48, sensors=24):
     return pat.forward_operator(grid, WATER, pat.Sensors.sides(grid, sensors, sides), time)
 
 
+@pytest.mark.slow
 def test_intervals_cover_and_widen_with_depth(float32):
     operator, prior, covered = waves("left"), pat.Matern(0.5, 2 * DX), []
     for seed in range(3):
@@ -85,6 +86,7 @@ def test_fit_matern_recovers_a_known_prior(float32):
     np.testing.assert_allclose([fitted.rho, fitted.std], [3 * DX, 2.5], rtol=0.2)
 
 
+@pytest.mark.slow
 def test_each_rule_meets_its_dense_definition():
     operator, matrix, y = small_problem(rows=1600)
     values, vectors = np.linalg.eigh(matrix @ COV @ matrix.T)

@@ -18,6 +18,7 @@ def test_four_virtual_devices():
     assert "same on 4 devices" in subprocess.check_output(COMMAND, text=True, timeout=400)
 
 
+@pytest.mark.slow
 def test_two_processes_on_loopback():
     with socket.socket() as probe:
         probe.bind(("127.0.0.1", 0))

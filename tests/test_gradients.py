@@ -62,6 +62,7 @@ def loss(kind, fixed, name, adjoint=False, **options):
         ("start", 4e-8, 1e-14, {}, {}),
     ],
 )
+@pytest.mark.filterwarnings("ignore:.*drifts")
 def test_the_stepper(name, value, step, fixed, options):
     check_derivative(loss(pat.KSpaceOperator, fixed, name, pml=pat.PML(4), **options), value, step)
 

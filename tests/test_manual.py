@@ -62,6 +62,7 @@ def test_notebooks(path):
     assert any("image/png" in out.get("data", {}) for cell in cells for out in cell.outputs)
 
 
+@pytest.mark.slow
 def test_the_papers_study_in_small(tmp_path):
     paper(["--quick", "--phantoms", "shapes", "--layouts", "two sides", "--output", str(tmp_path)])
     results = json.loads((tmp_path / "results.json").read_text())["results"]

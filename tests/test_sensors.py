@@ -14,7 +14,9 @@ STEPS = (np.arange(60) + 0.5) / 60 - 0.5
 
 
 @pytest.mark.parametrize("kind", KINDS)
-@pytest.mark.parametrize("shape", ["segment", "rectangle", "disc"])
+@pytest.mark.parametrize(
+    "shape", ["segment", "rectangle", pytest.param("disc", marks=pytest.mark.slow)]
+)
 def test_a_face_averages_the_exact_field(kind, shape):
     u, v = (x.ravel() for x in np.meshgrid(STEPS, STEPS))
     if shape == "segment":

@@ -100,7 +100,7 @@ def test_nonnegative_with_a_gaussian_prior():
     assert relative(solution.image.ravel(), exact) < 5e-3
 
 
-@pytest.mark.parametrize("shape", [(30,), (6, 5), (2, 3, 5)])
+@pytest.mark.parametrize("shape", [(30,), (6, 5), pytest.param((2, 3, 5), marks=pytest.mark.slow)])
 @pytest.mark.parametrize("nonnegative", [False, True])
 def test_total_variation_against_a_general_optimiser(shape, nonnegative):
     operator, y = Matrix(pat.Grid(shape, DX), K.matrix, 8), Y.ravel() - A @ np.full(30, 0.7)
@@ -189,7 +189,10 @@ def test_new_values_do_not_recompile():
     assert len(traced) == before > 0
 
 
-@pytest.mark.parametrize(("prior", "solver"), [(PRIOR, pat.GMRES(6)), (PRIOR, None), (TV, None)])
+@pytest.mark.parametrize(
+    ("prior", "solver"),
+    [(PRIOR, pat.GMRES(6)), (PRIOR, None), pytest.param(TV, None, marks=pytest.mark.slow)],
+)
 def test_vmap_and_frames_equal_a_loop(prior, solver):
     frames, alphas = np.stack([Y, noise(Y.shape)]), np.array([0.01, 0.3])
     solve = lambda y, alpha: pat.reconstruct(K, y, prior, alpha, solver=solver)

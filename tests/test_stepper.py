@@ -64,7 +64,9 @@ def test_reflection_and_transmission_at_an_interface():
         ((65, 65), pat.PowerLaw(np.abs(noise((65, 65))), 1.5), {"pml": pat.PML(0)}),
         ((64, 96), None, {"scheme": "second-order"}),
         ((9, 8, 7), pat.PowerLaw(1.0, 1.3), {"pml": pat.PML(4)}),
-        ((9, 8, 7), None, {"pml": pat.PML(4), "scheme": "second-order"}),
+        pytest.param(
+            (9, 8, 7), None, {"pml": pat.PML(4), "scheme": "second-order"}, marks=pytest.mark.slow
+        ),
     ],
 )
 @pytest.mark.filterwarnings("ignore:.*drifts")
