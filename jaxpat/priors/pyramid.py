@@ -17,7 +17,7 @@ from jaxtyping import Array, Float, PRNGKeyArray
 
 from .. import _jax
 
-# Up to this length an axis is not cut up, which runs as fast and compiles faster.
+# Up to this length an axis is not cut up. That compiles faster, and runs a little slower in 2-D.
 _ONE_BLOCK = 300
 
 
