@@ -4,7 +4,7 @@ import os
 from pathlib import Path
 
 import jax
-import matplotlib
+import matplotlib.pyplot
 import pytest
 from hypothesis import settings
 
@@ -45,3 +45,14 @@ def float32():
     with jax.enable_x64(False):
         yield
     jax.config.update("jax_disable_most_optimizations", True)
+
+
+@pytest.fixture
+def as_a_user(tmp_path, monkeypatch):
+    """JAX's own defaults, in an empty folder."""
+    monkeypatch.chdir(tmp_path)
+    jax.config.update("jax_enable_x64", False)
+    with jax.numpy_dtype_promotion("standard"), jax.numpy_rank_promotion("allow"):
+        yield
+    jax.config.update("jax_enable_x64", True)
+    matplotlib.pyplot.close("all")

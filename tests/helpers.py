@@ -1,11 +1,14 @@
 """Closed forms and small problems that several test files use."""
 
+import shlex
+
 import equinox as eqx
 import jax
 import numpy as np
 from scipy.special import j0
 
 import jaxpat as pat
+from jaxpat.cli import main
 
 C, DX = 1500.0, 1e-4
 WATER = pat.Medium(C)
@@ -80,3 +83,15 @@ def small_problem(rows=72):
 def covariance_matrix(prior, grid):
     basis = np.eye(grid.size).reshape(-1, *grid.shape)
     return np.asarray(jax.vmap(lambda x: prior.covariance(x, grid))(basis)).reshape(grid.size, -1)
+
+
+def run_blocks(blocks):
+    """Run a page's (language, code) blocks in turn, and count them."""
+    names, count = {"pat": pat}, 0
+    for language, code in blocks:
+        if language == "python":
+            exec(code, names)
+        else:
+            assert all(main(shlex.split(line)[2:]) == 0 for line in code.splitlines())
+        count += 1
+    return count

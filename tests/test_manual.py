@@ -2,45 +2,28 @@
 
 import json
 import re
-import shlex
 from pathlib import Path
 
-import jax
 import matplotlib.pyplot as plt
 import nbformat
 import pytest
+from helpers import run_blocks
 
 import jaxpat as pat
 from experiments.paper.__main__ import main as paper
-from jaxpat.cli import main
 
 ROOT = Path(__file__).parent.parent
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
 NOTEBOOKS = sorted(ROOT.glob("notebooks/*.ipynb"))
 
 
-@pytest.fixture(autouse=True)
-def as_a_user(tmp_path, monkeypatch):
-    monkeypatch.chdir(tmp_path)
-    jax.config.update("jax_enable_x64", False)
-    with jax.numpy_dtype_promotion("standard"), jax.numpy_rank_promotion("allow"):
-        yield
-    jax.config.update("jax_enable_x64", True)
-    plt.close("all")
+pytestmark = pytest.mark.usefixtures("as_a_user")
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda path: path.name)
 def test_pages(page):
-    text, names = page.read_text(), {"pat": pat}
-    jax.config.update("jax_disable_most_optimizations", False)
-    try:
-        for language, code in re.findall(r"(?ms)^```(python|console)\n(.*?)^```", text):
-            if language == "python":
-                exec(code, names)
-            else:
-                assert all(main(shlex.split(line)[2:]) == 0 for line in code.splitlines())
-    finally:
-        jax.config.update("jax_disable_most_optimizations", True)
+    text = page.read_text()
+    run_blocks(re.findall(r"(?ms)^```(python|console)\n(.*?)^```", text))
     for target in re.findall(r"\]\((?!http)([^)#]+)", text):
         assert (page.parent / target).exists(), target
 
