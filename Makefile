@@ -7,14 +7,15 @@ demo: .venv/.has-core
 	$(BIN)/jaxpat demo
 
 test: .venv/.has-test
-	$(BIN)/pytest -q -n 2 --dist worksteal -m "not slow"
+	$(BIN)/pytest -q -n 2 --dist worksteal --quick-compile -m "not slow"
 
 test-slow: .venv/.has-test
-	$(BIN)/pytest -q -m slow
+	$(BIN)/pytest -q -n 2 --dist worksteal -m slow
 
 lint: .venv/.has-test .venv/.has-lint
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
+	$(BIN)/lint-imports --no-cache
 	$(BIN)/pyright
 
 # Runs the notebooks at full size and stores their pictures.

@@ -5,24 +5,19 @@ from typing import TYPE_CHECKING, Any
 
 from . import metrics, phantoms
 from ._mesh import device_mesh
+from ._version import __version__ as __version__
+from .direct import delay_and_sum, fft_reconstruction, time_reversal, universal_backprojection
 from .geometry import Disc, Grid, Medium, PowerLaw, Rectangle, Segment, Sensors, TimeAxis
 from .inference import (
     Posterior,
-    Preparation,
     add_noise,
-    autofocus,
-    delay_and_sum,
     estimate_noise,
-    fft_reconstruction,
     fit_matern,
     posterior,
-    prepare,
     reconstruct,
     reconstruct_frames,
-    time_reversal,
-    universal_backprojection,
 )
-from .io import Scan, kwave_positions, load, load_image, save, save_image
+from .io import kwave_positions, load, load_image, save, save_image
 from .operators import (
     PML,
     AbstractOperator,
@@ -31,32 +26,49 @@ from .operators import (
     GaussianResponse,
     ImpulseResponse,
     KSpaceOperator,
+    Operator,
     adjoint_test,
     dense_matrix,
     forward_operator,
     operator_norm,
 )
+from .pipeline import Reconstruction, reconstruct_scan
 from .priors import (
     AbstractGaussianPrior,
     Covariance,
     Denoiser,
     FourierSobolev,
+    GaussianPrior,
     Matern,
     Penalty,
+    PenaltyPrior,
+    ProximalPrior,
     TotalVariation,
     WaveletLevels,
     WaveletSobolev,
 )
-from .solvers import ADMM, CG, FISTA, GMRES, GolubKahan, GradientDescent, Solution, barzilai_borwein
+from .scans import Preparation, Scan, autofocus, prepare
+from .solvers import (
+    ADMM,
+    CG,
+    FISTA,
+    GMRES,
+    AbstractSolver,
+    GolubKahan,
+    GradientDescent,
+    Problem,
+    Solution,
+    barzilai_borwein,
+)
 
 if TYPE_CHECKING:
     from . import plot
 
-__version__ = "0.1.0"
 __all__ = [
     "ADMM",
     "AbstractGaussianPrior",
     "AbstractOperator",
+    "AbstractSolver",
     "BandPass",
     "CG",
     "Covariance",
@@ -66,6 +78,7 @@ __all__ = [
     "FourierSobolev",
     "FreeSpaceOperator",
     "GMRES",
+    "GaussianPrior",
     "GaussianResponse",
     "GolubKahan",
     "GradientDescent",
@@ -74,11 +87,16 @@ __all__ = [
     "KSpaceOperator",
     "Matern",
     "Medium",
+    "Operator",
     "PML",
     "Penalty",
+    "PenaltyPrior",
     "Posterior",
     "PowerLaw",
     "Preparation",
+    "Problem",
+    "ProximalPrior",
+    "Reconstruction",
     "Rectangle",
     "Scan",
     "Segment",
@@ -110,6 +128,7 @@ __all__ = [
     "prepare",
     "reconstruct",
     "reconstruct_frames",
+    "reconstruct_scan",
     "save",
     "save_image",
     "time_reversal",

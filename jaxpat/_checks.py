@@ -2,7 +2,7 @@
 
 import operator
 from collections.abc import Callable
-from typing import Any
+from typing import Any, TypeGuard, TypeVar
 
 import equinox as eqx
 import jax
@@ -11,6 +11,7 @@ import numpy as np
 from jax.core import Tracer
 from jaxtyping import Array, ArrayLike, Float
 
+T = TypeVar("T")
 # Concrete geometry stays in NumPy, in float64; traced geometry is a JAX array.
 Values = np.ndarray | Array
 
@@ -20,9 +21,18 @@ def is_traced(*trees: Any) -> bool:
     return any(isinstance(leaf, Tracer) for leaf in jax.tree.leaves(trees))
 
 
-def namespace(array: Any) -> Any:
-    """NumPy or `jax.numpy`, whichever `array` belongs to."""
-    return jnp if isinstance(array, jax.Array) else np
+def namespace(*trees: Any) -> Any:
+    """`jax.numpy` where any leaf is traced, else NumPy, which has nothing to compile."""
+    return jnp if is_traced(*trees) else np
+
+
+def follows(value: object, contract: type[T]) -> TypeGuard[T]:
+    """Whether `value` is an object with every method that a Protocol names.
+
+    From Python 3.12 on, `isinstance` misses the methods that a wrapper forwards by `__getattr__`.
+    """
+    methods = [name for name in dir(contract) if not name.startswith("_")]
+    return not isinstance(value, type) and all(hasattr(value, name) for name in methods)
 
 
 def tracing() -> bool:
@@ -133,7 +143,8 @@ def field(value: ArrayLike, shape: tuple[int, ...], name: str, axes: str) -> Arr
     if array.dtype.kind not in "fiubV":
         raise TypeError(f"{name} must be real, but has dtype {array.dtype}: take its real part.")
     array = to_device(array)
-    if bad := count_not_finite(array):
+    bad = count_not_finite(array)
+    if bad:
         raise ValueError(
             f"{name} has {bad} NaN or infinite values: replace them, or leave those sensors out."
         )
@@ -156,3 +167,8 @@ def count_not_finite(array: Array) -> int:
 @jax.jit
 def _count_not_finite(array: Array) -> Array:
     return jnp.sum(~jnp.isfinite(array))
+
+
+def option(name: str, example: str = "") -> str:
+    """An option as the command line and as Python spell it."""
+    return f"--{name.replace('_', '-')} {example}".rstrip() + f" ({name}= in Python)"

@@ -1,7 +1,6 @@
 """Small JAX building blocks that the whole package shares."""
 
 import functools
-import itertools
 import math
 import operator
 from collections.abc import Callable, Iterable
@@ -90,8 +89,15 @@ def norm(x: Array) -> Array:
 def fast_length(least: float) -> int:
     """The shortest FFT length from `least` on whose only prime factors are 2, 3 and 5."""
     # SciPy has this too, but importing scipy.fft takes as long as importing the rest of jaxpat.
-    # Such a length, and no other, divides a high power of 30.
-    return next(n for n in itertools.count(max(1, math.ceil(least))) if pow(30, 64, n) == 0)
+    length = max(1, math.ceil(least))
+    while True:
+        rest = length
+        for factor in (2, 3, 5):
+            while rest % factor == 0:
+                rest //= factor
+        if rest == 1:
+            return length
+        length += 1
 
 
 def blocks(length: int) -> tuple[int, int]:

@@ -15,7 +15,11 @@ SPLIT, WHOLE = PartitionSpec(AXIS), PartitionSpec()
 
 
 def device_mesh(devices: Sequence[Any] | Mesh | None = None) -> Mesh:
-    """A one-axis mesh of the given devices; by default, all devices of all processes."""
+    """A one-axis mesh, to pass as `mesh=` where work should be split over devices.
+
+    Args:
+        devices: JAX devices, or a mesh of any shape. By default, all devices of all processes.
+    """
     chosen = jax.devices() if devices is None else getattr(devices, "devices", devices)
     return Mesh(np.asarray(chosen).reshape(-1), (AXIS,), axis_types=(AxisType.Auto,))
 
@@ -54,11 +58,13 @@ def exchange(piece: Array, cut: int, joined: int, length: int) -> Array:
 def map_rows(fn: Callable[[Any, Any], Any], shared: Any, rows: Any, mesh: Mesh | None) -> Any:
     """`fn(shared, row)` for each row in turn, with the rows dealt out over the mesh."""
     arrays, rest = eqx.partition(shared, eqx.is_array)
-    run = lambda arrays, rows: jax.lax.map(lambda row: fn(eqx.combine(arrays, rest), row), rows)
+
+    def run(arrays: Any, rows: Any) -> Any:
+        return jax.lax.map(lambda row: fn(eqx.combine(arrays, rest), row), rows)
+
     if mesh is None:
         return run(arrays, rows)
     count = len(jax.tree.leaves(rows)[0])
     padded = jax.tree.map(lambda x: pad_rows(x, mesh.size, "edge"), rows)
-    return jax.tree.map(
-        lambda x: x[:count], on_each(run, mesh, (WHOLE, SPLIT), SPLIT)(arrays, padded)
-    )
+    results = on_each(run, mesh, (WHOLE, SPLIT), SPLIT)(arrays, padded)
+    return jax.tree.map(lambda x: x[:count], results)

@@ -1,6 +1,5 @@
 """Comparing images, and carrying images and traces from one grid to another."""
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.scipy.ndimage import map_coordinates
@@ -9,6 +8,7 @@ from jaxtyping import Array, ArrayLike, Float
 from . import _checks, _jax
 from .geometry import Grid, TimeAxis
 from .geometry.grid import as_image
+from .geometry.time_axis import between_samples
 
 __all__ = ["correlation", "psnr", "relative_error", "resample", "resample_traces", "sample"]
 
@@ -16,7 +16,12 @@ __all__ = ["correlation", "psnr", "relative_error", "resample", "resample_traces
 def sample(
     image: Float[ArrayLike, "*grid"], grid: Grid, points: Float[ArrayLike, "*n dim"]
 ) -> Float[Array, "*n"]:
-    """The image at `points` (metres), by linear interpolation. Edge values continue outside."""
+    """The image at any points, by linear interpolation. Edge values continue outside.
+
+    Args:
+        image, grid: the image, and the grid that it is on.
+        points: (..., d), in metres.
+    """
     values = as_image(image, grid)
     where = _checks.finite(points, "points")
     if where.shape[-1:] != (grid.ndim,):
@@ -26,22 +31,27 @@ def sample(
 
 
 def resample(image: Float[ArrayLike, "*grid"], grid: Grid, to: Grid) -> Float[Array, "*other"]:
-    """The image on another grid, by linear interpolation."""
+    """The image on another grid, by linear interpolation.
+
+    Args:
+        image, grid: the image, and the grid that it is on.
+        to: the other grid.
+    """
     return sample(image, grid, np.stack(to.coordinates, axis=-1))
 
 
 def resample_traces(
     traces: Float[ArrayLike, "sensor sample"], time: TimeAxis, to: TimeAxis
 ) -> Float[Array, "sensor other"]:
-    """The traces at other times, by linear interpolation, and zero outside their record."""
+    """The traces at other times, by linear interpolation, and zero outside their record.
+
+    Args:
+        traces, time: (sensor, sample), and the times of those samples.
+        to: the other times.
+    """
     shape = (*np.shape(traces)[:1], time.num_samples)
     y = _checks.field(traces, shape, "The traces array", "(sensor, sample) by `time`")
-    places = jnp.asarray((to.times - time.start) / time.dt, y.dtype)
-    # Rounding must not push a sample at either end out of the record.
-    inside = jnp.clip(places, 0, time.num_samples - 1)
-    places = jnp.where(jnp.abs(places - inside) < 1e-3, inside, places)
-    samples = jnp.arange(time.num_samples, dtype=y.dtype)
-    return jax.vmap(lambda row: jnp.interp(places, samples, row, left=0, right=0))(y)
+    return between_samples(y, jnp.asarray((to.times - time.start) / time.dt, y.dtype))
 
 
 def _pair(
@@ -69,7 +79,12 @@ def _size(values: Array, message: str) -> Array:
 def relative_error(
     image: ArrayLike, truth: ArrayLike, grid: Grid | None = None, truth_grid: Grid | None = None
 ) -> Float[Array, ""]:
-    """‖image − truth‖ / ‖truth‖, as a fraction. With grids, on the truth's grid."""
+    """‖image − truth‖ / ‖truth‖, as a fraction: for images in units of pressure.
+
+    Args:
+        image, truth: arrays of one shape, unless the grids are given.
+        grid, truth_grid: their grids. The image is then resampled to the truth's.
+    """
     a, b = _pair(image, truth, grid, truth_grid)
     return _jax.norm(a - b) / _size(b, "A relative error needs a truth that is not all zero.")
 
@@ -77,7 +92,12 @@ def relative_error(
 def correlation(
     image: ArrayLike, truth: ArrayLike, grid: Grid | None = None, truth_grid: Grid | None = None
 ) -> Float[Array, ""]:
-    """Pearson's correlation. With grids, on the truth's grid."""
+    """Pearson's correlation: for images whose scale and offset are arbitrary.
+
+    Args:
+        image, truth: arrays of one shape, unless the grids are given.
+        grid, truth_grid: their grids. The image is then resampled to the truth's.
+    """
     a, b = (x - x.mean() for x in _pair(image, truth, grid, truth_grid))
     message = "A correlation needs images that are not constant."
     return jnp.sum(a / _size(a, message) * (b / _size(b, message)))
@@ -86,6 +106,11 @@ def correlation(
 def psnr(
     image: ArrayLike, truth: ArrayLike, grid: Grid | None = None, truth_grid: Grid | None = None
 ) -> Float[Array, ""]:
-    """The peak signal-to-noise ratio in dB, the peak being the truth's largest magnitude."""
+    """The peak signal-to-noise ratio in dB, the peak being the truth's largest magnitude.
+
+    Args:
+        image, truth: arrays of one shape, unless the grids are given.
+        grid, truth_grid: their grids. The image is then resampled to the truth's.
+    """
     a, b = _pair(image, truth, grid, truth_grid)
     return 20 * jnp.log10(jnp.abs(b).max() * a.size**0.5 / _jax.norm(a - b))

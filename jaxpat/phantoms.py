@@ -44,37 +44,64 @@ def _width(grid: Grid) -> float:
     return min(n * dx for n, dx in zip(grid.shape, grid.spacing, strict=True))
 
 
+def _unit(vector: np.ndarray) -> np.ndarray:
+    return vector / np.linalg.norm(vector)
+
+
 def _random(key: PRNGKeyArray) -> np.random.Generator:
     return np.random.default_rng(np.asarray(jax.random.bits(key, (4,), jnp.uint32)))
 
 
 def disc(grid: Grid, center: Point, radius: float) -> Image:
-    """1 inside a disc (a ball in 3-D), and 0 outside."""
+    """1 inside a disc (a ball in 3-D), and 0 outside.
+
+    Args:
+        grid: the grid to draw on.
+        center, radius: in metres.
+    """
     return _image(
         _square(grid, center) <= _checks.static_number(radius, "radius") ** 2 * (1 + 1e-9)
     )
 
 
 def box(grid: Grid, center: Point, size: Point) -> Image:
-    """1 inside a box of the given side lengths, and 0 outside."""
+    """1 inside a box, and 0 outside.
+
+    Args:
+        grid: the grid to draw on.
+        center, size: its middle and its side lengths, in metres.
+    """
     half = np.broadcast_to(_checks.positive(size, "size"), (grid.ndim,)) / 2 * (1 + 1e-9)
     inside = [np.abs(x) <= h for x, h in zip(_offsets(grid, center), half, strict=True)]
     return _image(np.all(np.broadcast_arrays(*inside), axis=0))
 
 
 def shapes(grid: Grid) -> Image:
-    """Six discs and four bars, scaled to fill a 2-D grid: the phantom for the paper's study."""
+    """Six discs and four bars: the phantom of the paper's study.
+
+    Args:
+        grid: a 2-D grid, which the phantom is scaled to fill.
+    """
     if grid.ndim != 2:
         raise ValueError(f"shapes needs a 2-D grid, not {grid.shape}: use random_shapes.")
     unit = _width(grid) / 50
-    at = lambda x, y: (grid.center[0] + x * unit, grid.center[1] + y * unit)
+
+    def at(x: float, y: float) -> Point:
+        return grid.center[0] + x * unit, grid.center[1] + y * unit
+
     parts = [value * disc(grid, at(x, y), r * unit) for x, y, r, value in _DISCS]
     parts += [value * box(grid, at(x, y), (w * unit, h * unit)) for x, y, w, h, value in _BOXES]
     return jnp.max(jnp.stack(parts), axis=0)
 
 
 def random_shapes(grid: Grid, key: PRNGKeyArray, count: int = 8) -> Image:
-    """Discs and boxes of values from 0.4 to 1, at random in the middle of the grid."""
+    """Discs and boxes of values from 0.4 to 1 in the middle of the grid: a test of sharp edges.
+
+    Args:
+        grid: the grid to draw on.
+        key: the same key gives the same phantom on any grid of that extent.
+        count: how many.
+    """
     rng, width, image = _random(key), _width(grid), _image(np.zeros(grid.shape))
     for index in range(count):
         center = tuple(grid.center + width * rng.uniform(-0.3, 0.3, grid.ndim))
@@ -85,7 +112,13 @@ def random_shapes(grid: Grid, key: PRNGKeyArray, count: int = 8) -> Image:
 
 
 def blobs(grid: Grid, key: PRNGKeyArray, count: int = 10) -> Image:
-    """A smooth image: Gaussian bumps at random in the middle of the grid."""
+    """Gaussian bumps in the middle of the grid: a test without edges.
+
+    Args:
+        grid: the grid to draw on.
+        key: the same key gives the same phantom on any grid of that extent.
+        count: how many.
+    """
     rng, width, image = _random(key), _width(grid), np.zeros(grid.shape)
     for _ in range(count):
         center = grid.center + width * rng.uniform(-0.33, 0.33, grid.ndim)
@@ -95,12 +128,17 @@ def blobs(grid: Grid, key: PRNGKeyArray, count: int = 10) -> Image:
 
 
 def vessels(grid: Grid, key: PRNGKeyArray, count: int = 3) -> Image:
-    """`count` branching, thinning vessels of value 1, in 2-D or 3-D."""
+    """Branching, thinning vessels of value 1, in 2-D or 3-D: a test of fine detail.
+
+    Args:
+        grid: the grid to draw on.
+        key: the same key gives the same phantom on any grid of that extent.
+        count: how many.
+    """
     if grid.ndim == 1:
         raise ValueError("vessels needs a 2-D or 3-D grid: in 1-D use random_shapes.")
     rng, width, image = _random(key), _width(grid), np.zeros(grid.shape)
-    unit = lambda v: v / np.linalg.norm(v)
-    roots = [unit(rng.standard_normal(grid.ndim)) for _ in range(count)]
+    roots = [_unit(rng.standard_normal(grid.ndim)) for _ in range(count)]
     tips = [(0.4 * width * root, -root, 0.012 * width) for root in roots]
     while tips:
         place, heading, radius = tips.pop()
@@ -111,20 +149,31 @@ def vessels(grid: Grid, key: PRNGKeyArray, count: int = 3) -> Image:
             # An edge one pixel wide keeps thin vessels whole on a coarse grid.
             edge = np.clip((radius - np.sqrt(sum(parts))) / max(grid.spacing) + 0.5, 0, 1)
             image[np.ix_(*near)] = np.maximum(image[np.ix_(*near)], edge)
-            heading = unit(heading + 0.07 * rng.standard_normal(grid.ndim))
+            heading = _unit(heading + 0.07 * rng.standard_normal(grid.ndim))
             place, radius = place + 0.003 * width * heading, radius * 0.997
             if rng.random() < 0.014:
-                tips.append((place, unit(heading + rng.standard_normal(grid.ndim)), 0.7 * radius))
+                tips.append((place, _unit(heading + rng.standard_normal(grid.ndim)), 0.7 * radius))
     return _image(image)
 
 
 def gaussian_field(grid: Grid, key: PRNGKeyArray, rho: float, nu: float = 1.5) -> Image:
-    """A draw from the Matérn prior of correlation length `rho` and unit variance."""
+    """A draw from the Matérn prior of unit variance: a truth that the prior describes exactly.
+
+    Args:
+        grid: the grid to draw on.
+        key: draws the field.
+        rho: the correlation length, in metres.
+        nu: the smoothness.
+    """
     return Matern(nu, rho).sample(key, grid)
 
 
 def smooth(image: Image, grid: Grid) -> Image:
-    """The image through a Blackman window in k, which stops sharp edges from ringing."""
+    """The image through a Blackman window in k. Use it before simulating, or sharp edges ring.
+
+    Args:
+        image, grid: the image, and the grid that it is on.
+    """
     x = as_image(image, grid)
     axes = [along(2 * np.fft.fftfreq(n), a, grid.ndim) ** 2 for a, n in enumerate(grid.shape)]
     angle = np.pi * np.minimum(np.sqrt(sum(axes)), 1)[..., : grid.shape[-1] // 2 + 1]

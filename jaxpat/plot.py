@@ -11,6 +11,7 @@ from matplotlib.axes import Axes
 from . import _checks
 from .geometry import Grid, Sensors, TimeAxis
 from .metrics import sample
+from .solvers import Solution
 
 __all__ = ["compare", "convergence", "image", "profile", "traces"]
 
@@ -46,10 +47,17 @@ def image(
     colorbar: bool = True,
     **style: Any,
 ) -> Axes:
-    """An image in millimetres with x across and y up, and the sensors as dots.
+    """An image in millimetres with x across and y up. A 1-D image is a curve.
 
-    A volume is shown as its maximum along the axis `project`, and a 1-D image as a curve.
-    `labels` names the axes, and `style` goes to `imshow`.
+    Args:
+        values, grid: the image, and the grid that it is on.
+        sensors: drawn as dots.
+        ax: the axes to draw in.
+        title: above the image.
+        labels: names for the grid's axes.
+        project: a volume is shown as its maximum along this axis.
+        colorbar: whether to add one.
+        style: for `imshow`.
     """
     ax = _axes(ax)
     names = labels or "xyz"
@@ -85,7 +93,13 @@ def compare(
     project: int = 2,
     **style: Any,
 ) -> Sequence[Axes]:
-    """Titled images side by side, on one colour scale."""
+    """Images side by side, on one colour scale.
+
+    Args:
+        images: each image under its title.
+        grid, sensors, project, style: as for `image`.
+        axes: one for each image.
+    """
     if axes is None:
         size = (3.1 * len(images) + 0.9, 3.4)
         row = plt.subplots(1, len(images), figsize=size, layout="constrained", squeeze=False)[1]
@@ -115,7 +129,14 @@ def traces(
     title: str | None = None,
     **style: Any,
 ) -> Axes:
-    """Traces against time in microseconds: curves for up to eight sensors, else a sinogram."""
+    """Traces against time in microseconds: curves for up to eight sensors, else a sinogram.
+
+    Args:
+        values, time: (sensor, sample), and the times of those samples.
+        ax: the axes to draw in.
+        title: above the plot.
+        style: for `plot` or `imshow`.
+    """
     rows = np.atleast_2d(np.asarray(values))
     if rows.ndim != 2 or rows.shape[1] != time.num_samples:
         raise ValueError(
@@ -148,9 +169,15 @@ def profile(
     ax: Axes | None = None,
     **style: Any,
 ) -> Axes:
-    """The image along the line from `start` to `end` (metres). `style` goes to `plot`.
+    """The image along a line, to compare edges and amplitudes.
 
     The horizontal axis is the coordinate for a line parallel to an axis, else the distance.
+
+    Args:
+        values, grid: the image, and the grid that it is on.
+        start, end: the line's ends, in metres.
+        ax: the axes to draw in.
+        style: for `plot`.
     """
     ax = _axes(ax, (7, 3))
     step = np.subtract(end, start)
@@ -169,9 +196,16 @@ def profile(
 
 
 def convergence(
-    solution: Any, quantity: str = "residual", *, ax: Axes | None = None, **style: Any
+    solution: Solution, quantity: str = "residual", *, ax: Axes | None = None, **style: Any
 ) -> Axes:
-    """A solution's "residual" or "functional" against the step. `style` goes to `plot`."""
+    """A solution's history against the step, to see whether more steps would help.
+
+    Args:
+        solution: from a solver that keeps a history.
+        quantity: "residual" or "functional".
+        ax: the axes to draw in.
+        style: for `plot`.
+    """
     _checks.choice(quantity, "quantity", ("residual", "functional"))
     values = getattr(solution.history, quantity, None)
     if values is None:

@@ -1,6 +1,8 @@
 """The suite runs with float64 enabled and with strict dtype and rank promotion."""
 
 import os
+import subprocess
+import sys
 from pathlib import Path
 
 import jax
@@ -16,13 +18,32 @@ if "PYTEST_XDIST_WORKER" in os.environ and hasattr(os, "sched_setaffinity"):
 jax.config.update("jax_enable_x64", True)
 jax.config.update("jax_numpy_dtype_promotion", "strict")
 jax.config.update("jax_numpy_rank_promotion", "raise")
-# Most tests are tiny, and spend their time compiling.
-jax.config.update("jax_disable_most_optimizations", True)
 matplotlib.use("Agg")
 settings.register_profile("quick", derandomize=True, deadline=None, max_examples=25, database=None)
 settings.load_profile("quick")
 
 ROOT = Path(__file__).parent.parent
+# Most tests are tiny, and spend their time compiling. These flags take four fifths off that.
+QUICK_FLAGS = (
+    "--xla_cpu_use_fusion_emitters=false",
+    "--xla_cpu_parallel_codegen_split_count=1",
+    "--xla_llvm_disable_expensive_passes=true",
+    "--xla_backend_optimization_level=0",
+)
+
+
+def pytest_addoption(parser):
+    parser.addoption("--quick-compile", action="store_true", help="compile with little optimising")
+
+
+def pytest_configure(config):
+    if not config.getoption("--quick-compile") or hasattr(config, "workerinput"):
+        return
+    # XLA aborts on a flag that it does not know, so they are tried in another process first.
+    quick = {"XLA_FLAGS": " ".join([os.environ.get("XLA_FLAGS", ""), *QUICK_FLAGS]).strip()}
+    trial = [sys.executable, "-c", "import jax; jax.devices()"]
+    if subprocess.run(trial, env=os.environ | quick, capture_output=True).returncode == 0:
+        os.environ.update(quick)
 
 
 @pytest.fixture(scope="session")
@@ -40,11 +61,9 @@ def reference():
 
 @pytest.fixture
 def float32():
-    """JAX as most users have it, without float64, and optimised."""
-    jax.config.update("jax_disable_most_optimizations", False)
+    """JAX as most users have it, without float64."""
     with jax.enable_x64(False):
         yield
-    jax.config.update("jax_disable_most_optimizations", True)
 
 
 @pytest.fixture

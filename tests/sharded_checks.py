@@ -17,8 +17,6 @@ if len(sys.argv) > 1:
 else:
     jax.config.update("jax_num_cpu_devices", 4)
 
-jax.config.update("jax_disable_most_optimizations", True)
-
 mesh = pat.device_mesh()
 assert mesh.size > 1
 

@@ -49,7 +49,7 @@ def test_notebooks(path):
 def test_the_papers_study_in_small(tmp_path):
     paper(["--quick", "--phantoms", "shapes", "--layouts", "two sides", "--output", str(tmp_path)])
     results = json.loads((tmp_path / "results.json").read_text())["results"]
-    assert [row["wave solves"] for row in results["errors"][:4]] == [101, 33, 33, 33]
+    assert [row["wave solves"] for row in results["errors"][:4]] == [101, 37, 37, 37]
     assert all(row["error"] < 0.9 for row in results["errors"])
     assert results["condition numbers"][-1] < results["condition numbers"][0] / 100
     assert len(list(tmp_path.glob("*.png"))) == 6

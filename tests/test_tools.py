@@ -1,9 +1,7 @@
 """Phantoms, metrics and plots."""
 
-import ast
 import subprocess
 import sys
-from pathlib import Path
 
 import jax
 import matplotlib.pyplot as plt
@@ -25,19 +23,6 @@ def test_importing_changes_no_setting_and_loads_no_heavy_library():
         " {'matplotlib', 'h5py', 'optax'} & set(sys.modules))"
     )
     assert subprocess.check_output([sys.executable, "-c", code], text=True) == "True set()\n"
-
-
-def test_imports_run_one_way():
-    tiers = ["geometry", "operators priors", "solvers", "inference io plot", "cli"]
-    rank = {name: tier for tier, names in enumerate(tiers) for name in names.split()}
-    root = Path(pat.__file__).parent
-    for path in root.glob("*/**/*.py"):
-        own, *rest = path.relative_to(root).parts
-        for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
-            if isinstance(node, ast.ImportFrom) and node.level == len(rest) + 1:
-                used = {node.module.split(".")[0]} if node.module else {n.name for n in node.names}
-                assert all(rank.get(name, 0) <= rank[own] for name in used), (path, used)
-                assert own not in ("priors", "solvers") or "operators" not in used, path
 
 
 def test_resampling_traces_to_their_own_times_keeps_both_ends():

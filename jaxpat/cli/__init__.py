@@ -7,7 +7,7 @@ from collections.abc import Sequence
 import jax
 from cyclopts import App, CycloptsError
 
-from .. import __version__
+from .._version import __version__
 from .demo import demo
 from .info import info
 from .reconstruct import reconstruct

@@ -7,11 +7,13 @@ from typing import Any
 import jax
 
 from .. import inference, io, metrics, phantoms
+from .._memory import require_memory
+from .._progress import progress_bar
 from ..geometry import Grid, Medium, Sensors, TimeAxis
 from ..operators import forward_operator
 from ..priors import WaveletSobolev
 from ..solvers import GMRES
-from .options import Output, progress
+from .options import Output
 
 
 def demo(*, output: Output = Path("demo.png"), pixels: int = 512) -> None:
@@ -28,7 +30,7 @@ def demo(*, output: Output = Path("demo.png"), pixels: int = 512) -> None:
     if output.suffix.lower() != ".png" or pixels < 16:
         raise ValueError("The demo needs an --output that ends in .png, and 16 or more --pixels.")
     io.check_output(output)
-    io.require_memory(2000 * pixels**2, f"A demo of {pixels}² pixels", "ask for fewer --pixels")
+    require_memory(2000 * pixels**2, f"A demo of {pixels}² pixels", "ask for fewer --pixels")
     scale, water = pixels / 512, Medium(1500.0)
     fine, grid = (Grid((n, n), 50e-3 / n) for n in (round(1000 * scale), pixels))
     fine_time = TimeAxis(round(4809 * scale), 10e-9 / scale)
@@ -39,7 +41,7 @@ def demo(*, output: Output = Path("demo.png"), pixels: int = 512) -> None:
     axes, colours = figure.subplots(1, 3), dict[str, Any](vmin=0, vmax=1)
     plot.image(truth, fine, ax=axes[0], title="phantom", colorbar=False, **colours)
     layouts = {"one side": ["left"], "two sides": ["left", "bottom"]}
-    with progress() as bar:
+    with progress_bar() as bar:
         for ax, name in bar.track(list(zip(axes[1:], layouts, strict=True)), description="Demo"):
             sensors, began = Sensors.sides(grid, 80, layouts[name]), time.perf_counter()
             clean = forward_operator(fine, water, sensors, fine_time)(phantoms.smooth(truth, fine))

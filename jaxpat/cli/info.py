@@ -4,6 +4,7 @@ from pathlib import Path
 
 import numpy as np
 
+from ..io import load
 from .options import Reading
 
 
@@ -13,7 +14,7 @@ def info(scan: Path, /, *, reading: Reading | None = None) -> None:
     Args:
         scan: An IPASC or PATATO file, or a sinogram in a .mat, .npy, .npz or text file.
     """
-    data = (reading or Reading()).load(scan)
+    data = load(scan, **vars(reading or Reading()))
     frames, wavelengths, sensors, samples = data.shape
     time, positions = data.time, np.asarray(data.sensors.positions)
 

@@ -1,14 +1,10 @@
-"""Options and output that the commands share."""
+"""Options that the commands share."""
 
 import dataclasses
 from pathlib import Path
-from typing import Annotated, Any
+from typing import Annotated
 
 from cyclopts import Parameter
-from rich.console import Console
-from rich.progress import BarColumn, MofNCompleteColumn, Progress, SpinnerColumn, TimeElapsedColumn
-
-from .. import io
 
 Signed = Annotated[str | None, Parameter(allow_leading_hyphen=True)]
 Flag = Annotated[bool, Parameter(negative=())]
@@ -42,29 +38,3 @@ class Reading:
     """What separates a text file's columns."""
     decimal: str | None = None
     """A text file's decimal mark."""
-
-    def load(self, path: Path) -> io.Scan:
-        return io.load(path, **dataclasses.asdict(self))
-
-
-def quantities(text: str | None, unit: str, name: str) -> Any:
-    """One number, or a list of them for text with commas, in SI units."""
-    if text is None:
-        return None
-    values = [io.quantity(part, unit, name) for part in text.split(",")]
-    return values if len(values) > 1 else values[0]
-
-
-def whole_numbers(text: str | None, name: str) -> Any:
-    if text is None:
-        return None
-    try:
-        values = [int(part) for part in text.replace("x", ",").split(",")]
-    except ValueError:
-        raise ValueError(f"{name} is {text!r}: write whole numbers, as 333 or 400,200.") from None
-    return values if len(values) > 1 else values[0]
-
-
-def progress() -> Progress:
-    columns = SpinnerColumn(), "{task.description}", BarColumn(), MofNCompleteColumn()
-    return Progress(*columns, TimeElapsedColumn(), console=Console(stderr=True))

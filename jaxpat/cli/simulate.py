@@ -8,10 +8,11 @@ import numpy as np
 
 from .. import inference, io, phantoms
 from .._checks import positive
+from .._memory import require_memory
 from ..geometry import Grid, Medium, Sensors, TimeAxis
-from ..inference import framing
-from ..io.positions import read_positions, regular_sensors
+from ..io.scans.positions import read_positions, regular_sensors
 from ..operators import forward_operator
+from ..scans import Scan, framing
 from .options import Output
 
 
@@ -93,7 +94,7 @@ def simulate(
         samples = framing.samples_to_hear(grid, layout, float(medium.sound_speed), dt)
     time = TimeAxis(samples, dt)
     need = 32 * samples * (len(layout) + max(grid.shape))
-    io.require_memory(need, f"A scan of {samples} samples", "ask for fewer --samples or --sensors")
+    require_memory(need, f"A scan of {samples} samples", "ask for fewer --samples or --sensors")
 
     operator = forward_operator(
         grid, medium, layout, time, wave_dim=wave_dim, max_frequency=0.5 / dt
@@ -101,7 +102,7 @@ def simulate(
     traces = np.asarray(inference.add_noise(operator(p0), noise, noise_key))
     view = framing.view_of(grid, layout.ndim)
     known = {"sound_speed": medium.sound_speed, "field_of_view": view, "wave_dim": wave_dim}
-    io.save(output, io.Scan(traces, layout, time, **known))
+    io.save(output, Scan(traces, layout, time, **known))
     print(f"Wrote {output}: {len(layout)} sensors and {samples} samples.")
 
 
@@ -110,9 +111,10 @@ def _phantom(
 ) -> tuple[np.ndarray, Grid]:
     if not 0 < width < 1 or pixels < 2:
         raise ValueError("Give --fov with a unit, such as 25mm, and at least 2 --pixels.")
-    io.require_memory(200 * pixels**2, f"A phantom of {pixels}² pixels", "ask for fewer --pixels")
-    grid = Grid((pixels, pixels), width / pixels, (0, width / 2 * above))
-    drawn = (
-        phantoms.shapes(grid) if name in (None, "shapes") else getattr(phantoms, name)(grid, key)
-    )
+    require_memory(200 * pixels**2, f"A phantom of {pixels}² pixels", "ask for fewer --pixels")
+    grid = Grid((pixels, pixels), width / pixels, (0, width / 2 if above else 0))
+    if name in (None, "shapes"):
+        drawn = phantoms.shapes(grid)
+    else:
+        drawn = phantoms.vessels(grid, key) if name == "vessels" else phantoms.blobs(grid, key)
     return np.asarray(phantoms.smooth(drawn, grid)), grid

@@ -29,7 +29,11 @@ class AbstractAperture(eqx.Module):
 
 @final
 class Segment(AbstractAperture):
-    """A line of the given length along the sensor's tangent."""
+    """The face of an element in a 2-D world, or of a thin one in 3-D.
+
+    Args:
+        length: in metres, along the sensor's tangent.
+    """
 
     length: float = eqx.field(static=True)
 
@@ -43,7 +47,12 @@ class Segment(AbstractAperture):
 
 @final
 class Rectangle(AbstractAperture):
-    """A rectangle: `width` along the sensor's tangent, `height` across it."""
+    """The face of an array's element, in 3-D or for a slice.
+
+    Args:
+        width: in metres, along the sensor's tangent.
+        height: in metres, across it.
+    """
 
     width: float = eqx.field(static=True)
     height: float = eqx.field(static=True)
@@ -60,7 +69,11 @@ class Rectangle(AbstractAperture):
 
 @final
 class Disc(AbstractAperture):
-    """A disc of the given radius."""
+    """The face of a round transducer, in 3-D or for a slice.
+
+    Args:
+        radius: in metres.
+    """
 
     radius: float = eqx.field(static=True)
 

@@ -23,10 +23,14 @@ def per_axis(value: Any, ndim: int, name: str) -> tuple[float, ...]:
 
 @final
 class Grid(eqx.Module):
-    """A regular grid in one to three dimensions. Array axis 0 is x, axis 1 is y.
+    """The regular grid that an image is on, in one to three dimensions. Axis 0 is x, axis 1 is y.
 
-    Node `i` of an axis with `N` nodes lies at `center + (i - N//2) * spacing`, in metres.
-    `spacing` and `center` are one number, or one for each axis.
+    Node `i` of an axis with `N` nodes lies at `center + (i - N//2) * spacing`.
+
+    Args:
+        shape: the number of nodes along each axis.
+        spacing: in metres; one number, or one for each axis.
+        center: in metres; one number, or one for each axis.
     """
 
     shape: tuple[int, ...] = eqx.field(static=True)
@@ -87,3 +91,14 @@ def as_image(image: ArrayLike, grid: Grid, name: str = "The image") -> Array:
 def along(vector: Any, axis: int, ndim: int) -> Any:
     """A vector reshaped to broadcast along one axis."""
     return vector.reshape([-1 if a == axis else 1 for a in range(ndim)])
+
+
+def axis_names(axes: Any, ndim: int) -> tuple[str, ...]:
+    """Checked names for `ndim` coordinates; by default the first of x, y and z."""
+    names = tuple("xyz"[:ndim] if axes is None else map(str, axes))
+    if len(names) != ndim or len(set(names) & set("xyz")) != ndim:
+        raise ValueError(
+            f"axes is {names}, but there are {ndim} coordinates: "
+            "give each a different one of the names 'x', 'y' and 'z'."
+        )
+    return names

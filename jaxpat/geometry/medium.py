@@ -11,10 +11,13 @@ from .._checks import Values
 
 @final
 class PowerLaw(eqx.Module):
-    """Absorption of `coefficient * f**exponent`, with the coefficient in dB/(MHz^exponent cm).
+    """Absorption of `coefficient * f**exponent`, for tissue that damps high frequencies.
 
-    The coefficient is a number or a map. Causality makes the sound speed vary with frequency
-    too; `dispersion=False` leaves that out, which exponents from 0.95 to 1.05 need.
+    Args:
+        coefficient: in dB/(MHz^exponent cm); a number or a map.
+        exponent: from 0 to 3; 1 to 2 in tissue.
+        dispersion: whether the sound speed varies with frequency, as causality asks. Exponents from
+            0.95 to 1.05 need `False`.
     """
 
     coefficient: Values
@@ -43,7 +46,13 @@ class PowerLaw(eqx.Module):
 
 @final
 class Medium(eqx.Module):
-    """Sound speed (m/s), density (kg/m³) and absorption. Each is a number or a map on the grid."""
+    """What the sound travels through. Maps and absorption need the stepper.
+
+    Args:
+        sound_speed: in m/s; a number, or a map on the grid.
+        density: in kg/m³; a number, or a map on the grid.
+        absorption: a `PowerLaw`, or None for none.
+    """
 
     sound_speed: Values
     density: Values

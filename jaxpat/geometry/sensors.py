@@ -4,7 +4,6 @@ from collections.abc import Sequence
 from typing import Any, final
 
 import equinox as eqx
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import ArrayLike
 
@@ -16,10 +15,6 @@ from .grid import Grid
 Vector = ArrayLike | Sequence[float]
 
 
-def _numpy_for(*values: Any) -> Any:
-    return jnp if _checks.is_traced(values) else np
-
-
 def _unit(vectors: Any, shape: tuple[int, ...], name: str) -> Values:
     values = _checks.finite(vectors, name)
     if values.shape not in (shape, shape[1:]):
@@ -27,7 +22,7 @@ def _unit(vectors: Any, shape: tuple[int, ...], name: str) -> Values:
             f"{name} has shape {values.shape}, but positions has {shape}: "
             "give one direction for all sensors, or one for each."
         )
-    xp = _numpy_for(values)
+    xp = _checks.namespace(values)
     length = xp.linalg.norm(values, axis=-1, keepdims=True)
     length = _checks.require(length, lambda v: v > 0, f"{name} must not have zero length.")
     return xp.broadcast_to(values / length, shape)
@@ -35,11 +30,16 @@ def _unit(vectors: Any, shape: tuple[int, ...], name: str) -> Values:
 
 @final
 class Sensors(eqx.Module):
-    """Sensors at `positions`, of shape (n, d) in metres. Row `i` of the traces is sensor `i`.
+    """Where the sound is heard. Row `i` of the traces is sensor `i`.
 
-    They are points unless `aperture` gives them a face, which lies at right angles to `normals`.
-    In 3-D, `tangents` turns the face about its normal; by default the tangent is horizontal
-    (along x for a face that looks along z).
+    For the usual layouts, see `line`, `arc`, `sides`, `plane` and `hemisphere`.
+
+    Args:
+        positions: (n, d), in metres.
+        aperture: a face that each sensor averages over; by default they are points.
+        normals: the direction that the faces look in: one for all, or (n, d).
+        tangents: in 3-D, turns each face about its normal. By default the tangent is horizontal
+            (along x for a face that looks along z).
     """
 
     positions: Values
@@ -97,11 +97,15 @@ class Sensors(eqx.Module):
         aperture: AbstractAperture | None = None,
         normals: Vector | None = None,
     ) -> "Sensors":
-        """`num` sensors from `start` to `end`, both included.
+        """A linear array.
 
-        They look along `normals`, which in 2-D is by default to the left.
+        Args:
+            start, end: the first and the last sensor's position, in metres.
+            num: how many sensors.
+            aperture: each sensor's face.
+            normals: where they look; in 2-D, by default to the left.
         """
-        xp = _numpy_for(start, end)
+        xp = _checks.namespace(start, end)
         first, last = _checks.finite(start, "start"), _checks.finite(end, "end")
         positions = xp.linspace(first, last, _checks.count(num, "num"))
         if normals is None and aperture is not None and first.shape == (2,):
@@ -119,9 +123,15 @@ class Sensors(eqx.Module):
         center: Vector = (0.0, 0.0),
         aperture: AbstractAperture | None = None,
     ) -> "Sensors":
-        """`num` sensors looking inwards, anticlockwise from the angle `start` (radians from +x).
+        """A ring or an arc of sensors that look inwards. An open arc has one at both ends.
 
-        An open arc has a sensor at both ends; the default is a full ring.
+        Args:
+            radius: in metres.
+            num: how many sensors.
+            start: the first sensor's angle, in radians anticlockwise from +x.
+            span: in radians; the default is a full ring.
+            center: in metres.
+            aperture: each sensor's face.
         """
         if not 0 < abs(span) <= 2 * np.pi + 1e-6:
             raise ValueError(f"span is {span:g}, but must be in radians and at most 2π.")
@@ -139,7 +149,14 @@ class Sensors(eqx.Module):
         center: Vector = (0.0, 0.0, 0.0),
         aperture: AbstractAperture | None = None,
     ) -> "Sensors":
-        """`num` sensors looking inwards, spread evenly on the bowl below `center` in z."""
+        """A bowl of evenly spread sensors that look inwards, below its centre in z.
+
+        Args:
+            radius: in metres.
+            num: how many sensors.
+            center: in metres.
+            aperture: each sensor's face.
+        """
         index = np.arange(_checks.count(num, "num"))
         z, angle = -(index + 0.5) / num, index * np.pi * (3 - np.sqrt(5))
         ring = np.sqrt(1 - z**2)
@@ -168,7 +185,15 @@ class Sensors(eqx.Module):
         axis: int = 2,
         aperture: AbstractAperture | None = None,
     ) -> "Sensors":
-        """A rectangular array centred on `center`, looking along `axis`, in row-major order."""
+        """A rectangular matrix array, in row-major order.
+
+        Args:
+            shape: the numbers of rows and columns.
+            pitch: in metres; one number, or one for each of the two.
+            center: in metres.
+            axis: the axis that it looks along.
+            aperture: each sensor's face.
+        """
         normal = np.eye(3)[_checks.choice(axis, "axis", (0, 1, 2))]
         steps = np.broadcast_to(np.asarray(_checks.positive(pitch, "pitch")), (2,))
         lines = [
@@ -188,9 +213,13 @@ class Sensors(eqx.Module):
         *,
         aperture: AbstractAperture | None = None,
     ) -> "Sensors":
-        """`num` sensors in all, shared evenly between sides of a 2-D grid and looking inwards.
+        """Sensors along sides of a 2-D grid, looking inwards, as in the paper.
 
-        The sides are "left" and "right" (least and greatest x), "bottom" and "top" (y).
+        Args:
+            grid: a 2-D grid.
+            num: how many sensors in all, shared evenly between the sides.
+            sides: of "left" and "right" (least and greatest x), "bottom" and "top" (y).
+            aperture: each sensor's face.
         """
         if grid.ndim != 2:
             raise ValueError(f"sides needs a 2-D grid, not {grid.shape}: in 3-D use plane.")
@@ -214,9 +243,9 @@ def face_points(sensors: Sensors, spacing: float, ndim: int) -> tuple[Values, np
 
     2-D sensors in a 3-D world (`ndim=3`) lie at z = 0.
     """
-    xp = _numpy_for(sensors)
-    lift = lambda vectors: xp.pad(vectors, ((0, 0), (0, 3 - sensors.ndim)))
-    centers = lift(sensors.positions)[:, None]
+    xp = _checks.namespace(sensors)
+    to_3d = ((0, 0), (0, 3 - sensors.ndim))
+    centers = xp.pad(sensors.positions, to_3d)[:, None]
     if sensors.aperture is None:
         return centers[..., :ndim], np.ones(1)
     if ndim == 2 and not isinstance(sensors.aperture, Segment):
@@ -224,7 +253,7 @@ def face_points(sensors: Sensors, spacing: float, ndim: int) -> tuple[Values, np
             f"A {type(sensors.aperture).__name__} does not fit in a 2-D world: "
             "use a Segment, a 3-D grid, or wave_dim=3."
         )
-    normals = lift(sensors.normals)
+    normals = xp.pad(sensors.normals, to_3d)
     if sensors.tangents is None:
         upright = xp.abs(normals[:, 2:]) > 1 - 1e-6
         level = xp.stack([-normals[:, 1], normals[:, 0], 0 * normals[:, 0]], axis=1)

@@ -3,8 +3,10 @@
 from typing import final
 
 import equinox as eqx
+import jax
+import jax.numpy as jnp
 import numpy as np
-from jaxtyping import ArrayLike
+from jaxtyping import Array, ArrayLike, Float
 
 from .. import _checks
 from .._checks import Values
@@ -12,9 +14,12 @@ from .._checks import Values
 
 @final
 class TimeAxis(eqx.Module):
-    """Sample `j` is at `start + j * dt` seconds after the laser pulse.
+    """When the sensors sample: sample `j` is at `start + j * dt` after the laser pulse.
 
-    `start` may be negative (nothing is heard before the pulse) and may be traced.
+    Args:
+        num_samples: the length of each trace.
+        dt: in seconds.
+        start: in seconds. It may be negative (nothing is heard before the pulse), and traced.
     """
 
     num_samples: int = eqx.field(static=True)
@@ -35,3 +40,14 @@ class TimeAxis(eqx.Module):
     def duration(self) -> float:
         """The time from the first sample to the last."""
         return (self.num_samples - 1) * self.dt
+
+
+def between_samples(
+    traces: Float[Array, "sensor sample"], places: Float[Array, " place"]
+) -> Float[Array, "sensor place"]:
+    """The traces at fractional sample numbers, by linear interpolation; zero outside the record."""
+    # Rounding must not push a sample at either end out of the record.
+    inside = jnp.clip(places, 0, traces.shape[1] - 1)
+    places = jnp.where(jnp.abs(places - inside) < 1e-3, inside, places)
+    samples = jnp.arange(traces.shape[1], dtype=traces.dtype)
+    return jax.vmap(lambda row: jnp.interp(places, samples, row, left=0, right=0))(traces)

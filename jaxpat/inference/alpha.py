@@ -1,6 +1,7 @@
 """Choosing α from the data."""
 
-from typing import Any, Literal, NamedTuple, get_args
+from collections.abc import Callable
+from typing import Literal, NamedTuple, get_args
 
 import equinox as eqx
 import jax
@@ -10,6 +11,8 @@ from jaxtyping import Array
 
 from .. import _jax
 from .._linalg import probe
+from ..geometry import Grid
+from ..operators import Operator
 from ..solvers import Problem, fista
 from ..solvers.golub_kahan import Projection, Spectrum, project
 from ..solvers.loop import iterate
@@ -45,7 +48,7 @@ def candidates(projection: Projection) -> Array:
     return top * 10 ** jnp.linspace(2, lowest, 401, dtype=top.dtype)
 
 
-def _mean(spectrum: Spectrum, fn: Any, alphas: Array) -> Array:
+def _mean(spectrum: Spectrum, fn: Callable[[Array], Array], alphas: Array) -> Array:
     """uᵀ fn(K C Kᵀ / α) u for each α."""
     return fn(spectrum.nodes[None] / alphas[:, None]) @ spectrum.weights
 
@@ -59,7 +62,10 @@ def for_covariance(problem: Problem, rule: str, steps: int, noise_std: Array | N
         alphas = candidates(trained)
         target = _jax.divide(y[held], trained.size).ravel()
         guesses = trained.predicted.reshape(steps, -1)
-        error = lambda alpha: jnp.sum((trained.coefficients(alpha) @ guesses - target) ** 2)
+
+        def error(alpha: Array) -> Array:
+            return jnp.sum((trained.coefficients(alpha) @ guesses - target) ** 2)
+
         return Choice(alphas[jnp.argmin(jax.lax.map(error, alphas))], 2 * steps)
 
     projection = project(problem, y, steps)
@@ -96,11 +102,11 @@ def evidence(
 
 
 class _LeftOut(eqx.Module):
-    operator: Any
+    operator: Operator
     mask: Array
 
     @property
-    def grid(self) -> Any:
+    def grid(self) -> Grid:
         return self.operator.grid
 
     def __call__(self, x: Array) -> Array:
@@ -111,7 +117,7 @@ class _LeftOut(eqx.Module):
 
 
 class _Path(NamedTuple):
-    state: Any
+    state: fista.State
     alpha: Array
     scores: Array
     taken: Array
@@ -136,8 +142,9 @@ def for_prox(problem: Problem, rule: str, noise_std: Array | None) -> Choice:
     def advance(path: _Path, ratio: Array | float) -> _Path:
         alpha = path.alpha * ratio
         here = eqx.tree_at(lambda p: p.alpha, trained, alpha)
-        step = lambda _, state: fista.step(here, state, size, scale)
-        state = jax.lax.fori_loop(0, _PATH_STEPS, step, path.state)
+        state = jax.lax.fori_loop(
+            0, _PATH_STEPS, lambda _, state: fista.step(here, state, size, scale), path.state
+        )
         misfit = problem.forward(state.x) - y
         score = _jax.norm(misfit * (1 - mask) if rule == "holdout" else misfit)
         return _Path(state, alpha, path.scores.at[path.taken].set(score), path.taken + 1)
@@ -151,15 +158,15 @@ def for_prox(problem: Problem, rule: str, noise_std: Array | None) -> Choice:
 
     scores = jnp.full(_PATH_LENGTH, jnp.inf, y.dtype)
 
-    def walk(path: _Path, ratio: Array | float) -> tuple[_Path, _Path]:
+    def walk(path: _Path, ratio: Array | float) -> tuple[_Path, Array]:
         fresh = _Path(path.state, path.alpha, scores, jnp.int32(0))
         path = iterate(lambda path: advance(path, ratio), fresh, _PATH_LENGTH, done)[0]
-        return path, path._replace(state=None)
+        return path, path.taken
 
     ratios = [1 / _PATH_RATIO, _PATH_RATIO] if rule == "holdout" else [1 / _PATH_RATIO]
     first = _Path(fista.begin(trained), top * _PATH_RATIO, scores, jnp.int32(0))
-    path, walks = jax.lax.scan(walk, first, jnp.array(ratios, y.dtype))
-    evaluations = fista.SETUP_COST + 1 + walks.taken.sum(dtype=jnp.int32) * (2 * _PATH_STEPS + 1)
+    path, taken = jax.lax.scan(walk, first, jnp.array(ratios, y.dtype))
+    evaluations = fista.SETUP_COST + 1 + taken.sum(dtype=jnp.int32) * (2 * _PATH_STEPS + 1)
     if rule != "holdout":
         return Choice(path.alpha, evaluations)
     best = jnp.argmin(path.scores).astype(jnp.int32)

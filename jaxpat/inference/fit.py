@@ -10,6 +10,7 @@ from jaxtyping import Array, ArrayLike, Float
 
 from .. import _checks, _jax
 from .._linalg import probe
+from ..operators import Operator
 from ..priors import Matern
 from ..solvers.golub_kahan import Spectrum, project
 from .alpha import candidates, evidence
@@ -17,7 +18,7 @@ from .model import Model, make_model
 
 
 def fit_matern(
-    operator: Any,
+    operator: Operator,
     traces: Float[ArrayLike, "sensor sample"],
     nu: float = 0.5,
     *,
@@ -28,25 +29,38 @@ def fit_matern(
     noise_std: ArrayLike | None = None,
     noise_correlation: ArrayLike | None = None,
 ) -> Matern:
-    """The Matérn prior of smoothness `nu` whose `rho` and `std` make the traces most likely.
+    """The Matérn prior whose `rho` and `std` make the traces most likely, for honest error bars.
 
-    For each `rho` that a line search tries, Golub–Kahan quadrature of `steps` steps gives the
-    marginal likelihood for every `std` at once: one run from the data, and `probes` from fixed
-    random vectors for the log-determinant. Cleaner data needs more steps. An unknown `noise_std`
-    is fitted too. The other keywords are those of `reconstruct`.
+    For each `rho` that a line search tries, Golub–Kahan quadrature gives the marginal likelihood
+    for every `std` at once.
+
+    Args:
+        operator, traces: the model and the data.
+        nu: the smoothness, which is not fitted.
+        steps: of each quadrature. Cleaner data needs more.
+        probes: the fixed random vectors that estimate the log-determinant.
+        prior_mean, noise_mean, noise_std, noise_correlation: as for `reconstruct`. An unknown
+            `noise_std` is fitted too.
     """
     from scipy.optimize import minimize_scalar
 
-    model = make_model(operator, traces, prior_mean, noise_mean, noise_std, noise_correlation)
+    model = make_model(
+        operator,
+        traces,
+        prior_mean=prior_mean,
+        noise_mean=noise_mean,
+        noise_std=noise_std,
+        noise_correlation=noise_correlation,
+    )
     if _checks.is_traced(model):
         raise TypeError("fit_matern searches in Python, so call it outside jit, grad and vmap.")
     if not jnp.any(model.traces):
         raise ValueError("The traces are all zero, so no prior can be fitted to them.")
-    sizes = _checks.count(steps, "steps"), _checks.count(probes, "probes")
+    steps, probes = _checks.count(steps, "steps"), _checks.count(probes, "probes")
     grid, stds = operator.grid, {}
 
     def score(log_rho: float) -> float:
-        value, stds[log_rho] = _profile(model, Matern(nu, math.exp(log_rho)), *sizes)
+        value, stds[log_rho] = _profile(model, Matern(nu, math.exp(log_rho)), steps, probes)
         return float(value)
 
     width = max(n * dx for n, dx in zip(grid.shape, grid.spacing, strict=True))
@@ -72,10 +86,12 @@ def _profile(model: Model, prior: Matern, steps: int, probes: int) -> tuple[Arra
     nodes, weights = jax.vmap(lambda run: run.spectrum)(runs)
     random = Spectrum(nodes[1:].ravel(), weights[1:].ravel() / probes)
     variance = None if model.noise_std is None else (model.noise_std / data.size) ** 2
-    alphas = candidates(data)
-    for _ in range(2):
+
+    def best_of(alphas: Array) -> tuple[Array, Array, Array]:
         scores, levels = evidence(data.spectrum, random, alphas, y.size, variance)
         best = jnp.argmin(scores)
-        found = scores[best], data.size * jnp.sqrt(levels[best] / alphas[best])
-        alphas = alphas[best] * jnp.linspace(0.9, 1.1, 41, dtype=y.dtype)
-    return found  # pyright: ignore[reportPossiblyUnboundVariable]
+        return alphas[best], scores[best], levels[best]
+
+    rough = best_of(candidates(data))[0]
+    alpha, score, level = best_of(rough * jnp.linspace(0.9, 1.1, 41, dtype=y.dtype))
+    return score, data.size * jnp.sqrt(level / alpha)

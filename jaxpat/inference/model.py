@@ -11,7 +11,9 @@ from jaxtyping import Array, ArrayLike, Float
 
 from .. import _checks, _jax
 from ..geometry import Grid
-from ..operators.base import as_traces, output_shape
+from ..operators import Operator
+from ..operators.base import as_traces, check_operator
+from ..priors import Prior
 from ..solvers import Problem
 from .noise import estimate_noise
 
@@ -20,7 +22,7 @@ from .noise import estimate_noise
 class Whitened(eqx.Module):
     """W K, where W makes the noise white and leaves its mean variance as it is."""
 
-    operator: Any
+    operator: Operator
     gains: Float[Array, "sensor 1"] | None
     decorrelator: Float[Array, "sample sample"] | None
 
@@ -53,7 +55,7 @@ class Model(eqx.Module):
     def setup_cost(self) -> int:
         return int(self.prior_mean is not None)
 
-    def problem(self, prior: Any, alpha: Array | float, nonnegative: bool = False) -> Problem:
+    def problem(self, prior: Prior, alpha: Array | float, nonnegative: bool = False) -> Problem:
         """The problem for the image's deviation from the prior's mean."""
         y = self.traces if self.noise_mean is None else self.traces - self.noise_mean
         data, floor = self.operator.whiten(y), jnp.zeros((), y.dtype)
@@ -67,42 +69,40 @@ class Model(eqx.Module):
 
 
 def make_model(
-    operator: Any,
+    operator: Operator,
     traces: ArrayLike,
-    prior_mean: Any,
-    noise_mean: Any,
-    noise_std: Any,
-    noise_correlation: Any,
+    *,
+    prior_mean: ArrayLike | None = None,
+    noise_mean: ArrayLike | None = None,
+    noise_std: ArrayLike | str | None = None,
+    noise_correlation: ArrayLike | None = None,
 ) -> Model:
-    if not all(hasattr(operator, name) for name in ("__call__", "adjoint", "grid")):
-        raise TypeError(
-            f"The operator, a {type(operator).__name__}, needs a .grid, a call and an .adjoint: "
-            "subclass AbstractOperator, or compose one with K.then(...) and K.after(...)."
-        )
-    shape = getattr(operator, "data_shape", None) or output_shape(operator, operator.grid.shape)
-    y = as_traces(traces, tuple(shape))
+    y = as_traces(traces, check_operator(operator))
     prior_mean = _spread(prior_mean, operator.grid.shape, "prior_mean", y)
     noise_mean = _spread(noise_mean, y.shape, "noise_mean", y, rows=True)
-    gains = None
     if isinstance(noise_std, str):
         _checks.choice(noise_std, "noise_std, unless it is a number,", ("estimate",))
-        noise_std = estimate_noise(y if noise_mean is None else y - noise_mean)
+        estimate = estimate_noise(y if noise_mean is None else y - noise_mean)
         # Noiseless data still has rounding error, and α must not be zero.
-        noise_std = max(noise_std, 1e-6 * float(jnp.abs(y).max()), 1e-15)
-    if noise_std is not None:
-        noise_std = _checks.positive(noise_std, "noise_std")
-        if noise_std.shape not in ((), y.shape[:1], (len(y), 1)):
-            raise ValueError(
-                f"noise_std has shape {noise_std.shape}, but there are {len(y)} sensors: "
-                "give one number, or one for each sensor."
-            )
-        if noise_std.ndim:
-            level = (noise_std**2).mean() ** 0.5
-            gains, noise_std = (level / noise_std).reshape(-1, *[1] * (y.ndim - 1)), level
-        noise_std = noise_std.astype(y.dtype)
+        noise_std = max(estimate, 1e-6 * float(jnp.abs(y).max()), 1e-15)
+    level, gains = (None, None) if noise_std is None else _noise_level(noise_std, y)
     decorrelator = None if noise_correlation is None else _decorrelator(noise_correlation, y)
     whitened = Whitened(operator, gains, decorrelator)
-    return _checks.to_device(Model(whitened, y, prior_mean, noise_mean, noise_std))
+    return _checks.to_device(Model(whitened, y, prior_mean, noise_mean, level))
+
+
+def _noise_level(noise_std: ArrayLike, y: Array) -> tuple[Any, Any]:
+    """The root mean square over the sensors, and any gains that bring each to it."""
+    stds = _checks.positive(noise_std, "noise_std")
+    if stds.shape not in ((), y.shape[:1], (len(y), 1)):
+        raise ValueError(
+            f"noise_std has shape {stds.shape}, but there are {len(y)} sensors: "
+            "give one number, or one for each sensor."
+        )
+    if not stds.ndim:
+        return stds.astype(y.dtype), None
+    level = (stds**2).mean() ** 0.5
+    return level.astype(y.dtype), (level / stds).reshape(-1, *[1] * (y.ndim - 1))
 
 
 def _spread(

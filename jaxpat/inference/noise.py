@@ -17,7 +17,13 @@ _ORDER = 6
 def add_noise(
     traces: Float[ArrayLike, "*shape"], level: ArrayLike, key: PRNGKeyArray
 ) -> Float[Array, "*shape"]:
-    """Add white Gaussian noise whose standard deviation is `level` times the largest magnitude."""
+    """The traces with white Gaussian noise, to simulate a measurement.
+
+    Args:
+        traces: of any shape.
+        level: the noise's standard deviation, as a fraction of the traces' largest magnitude.
+        key: draws the noise.
+    """
     y = _checks.field(traces, np.shape(traces), "The traces array", "its shape")
     std = _checks.parameter(level, "level", or_zero=True).astype(y.dtype) * jnp.abs(y).max()
     return y + std * jax.random.normal(key, y.shape, y.dtype)
@@ -28,13 +34,18 @@ def estimate_noise(traces: ArrayLike, *, per_sensor: Literal[False] = False) -> 
 @overload
 def estimate_noise(traces: ArrayLike, *, per_sensor: Literal[True]) -> np.ndarray: ...
 def estimate_noise(traces: ArrayLike, *, per_sensor: bool = False) -> float | np.ndarray:
-    """The noise's standard deviation, from traces (sensor, sample) alone.
+    """The noise's standard deviation, from the traces alone, for when it is not known.
 
     White noise is measured at the highest frequencies, which the signal lacks. Filtered or
     interpolated noise lacks them too, so where the record has quiet stretches of one steady level
     above that, their level is taken.
+
+    Args:
+        traces: (sensor, sample). The result is in their units.
+        per_sensor: give one level for each sensor.
     """
-    if (known := _checks.peek(traces)) is None:
+    known = _checks.peek(traces)
+    if known is None:
         raise TypeError("The noise cannot be estimated under jit or vmap: pass noise_std=.")
     y = np.atleast_2d(_checks.finite(known, "The traces array"))
     if y.ndim != 2 or y.shape[1] <= 2 * _ORDER:

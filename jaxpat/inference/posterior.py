@@ -2,7 +2,7 @@
 
 import warnings
 from statistics import NormalDist
-from typing import Any, final
+from typing import final
 
 import equinox as eqx
 import jax
@@ -11,7 +11,9 @@ from jax.sharding import Mesh
 from jaxtyping import Array, ArrayLike, Bool, Float, Int, PRNGKeyArray
 
 from .. import _checks, _jax, _mesh
-from ..solvers import CG, AbstractSolver, GolubKahan, Solution
+from ..operators import Operator
+from ..priors.contract import SampledPrior, has_amplitude
+from ..solvers import CG, AbstractSolver, GolubKahan, Problem, Solution
 from . import alpha as rules
 from .model import Model, make_model
 
@@ -42,9 +44,9 @@ class Posterior(eqx.Module):
 
 
 def posterior(
-    operator: Any,
+    operator: Operator,
     traces: Float[ArrayLike, "sensor sample"],
-    prior: Any,
+    prior: SampledPrior,
     *,
     key: PRNGKeyArray,
     num_samples: int = 32,
@@ -59,26 +61,37 @@ def posterior(
     """Draw from the posterior for noise of variance σ² and the prior covariance (σ²/α) C.
 
     Each draw takes an image from the prior and noise from its own law, then solves for the
-    correction that the data ask of it. The keywords are those of `reconstruct`, and:
+    correction that the data ask of it. Use it for error bars.
 
     Args:
+        operator, traces: the model and the data.
+        prior: a Gaussian prior that has `sample`.
+        key: makes the draws.
+        num_samples: how many draws; each costs a solve.
+        prior_mean, noise_mean, noise_correlation: as for `reconstruct`.
         alpha: by default σ² for a prior in physical units, such as `Matern`, which leaves C as it
             is; for a Sobolev prior, the value of the highest marginal likelihood.
-        noise_std: estimated from the traces by default.
+        noise_std: σ, in the traces' units; estimated from them by default.
         solver: `CG(300, tolerance=1e-5)` by default. A warning tells of solves that fall short.
         mesh: devices to split the draws over.
     """
-    if not (hasattr(prior, "covariance") and hasattr(prior, "sample")):
+    if not _checks.follows(prior, SampledPrior):
         raise TypeError(
             f"A posterior needs a Gaussian prior with covariance and sample methods, such as "
             f"Matern, not {type(prior).__name__}."
         )
-    level = "estimate" if noise_std is None else noise_std
-    model = make_model(operator, traces, prior_mean, noise_mean, level, noise_correlation)
+    model = make_model(
+        operator,
+        traces,
+        prior_mean=prior_mean,
+        noise_mean=noise_mean,
+        noise_std="estimate" if noise_std is None else noise_std,
+        noise_correlation=noise_correlation,
+    )
     assert model.noise_std is not None
     if alpha is not None:
         choice = rules.Choice(_checks.parameter(alpha, "alpha"), 0)
-    elif getattr(prior, "has_amplitude", True):
+    elif has_amplitude(prior):
         choice = rules.Choice(model.noise_std**2, 0)
     else:
         choice = _most_likely(model, prior)
@@ -97,7 +110,7 @@ def posterior(
 
 
 @_jax.jit
-def _most_likely(model: Model, prior: Any) -> rules.Choice:
+def _most_likely(model: Model, prior: SampledPrior) -> rules.Choice:
     problem = model.problem(prior, 1.0)
     choice = rules.for_covariance(problem, "likelihood", GolubKahan().steps, model.noise_std)
     return rules.Choice(choice.alpha, choice.evaluations + model.setup_cost)
@@ -106,7 +119,7 @@ def _most_likely(model: Model, prior: Any) -> rules.Choice:
 @_jax.jit
 def _draw(
     model: Model,
-    prior: Any,
+    prior: SampledPrior,
     choice: rules.Choice,
     solver: AbstractSolver,
     draws: Array,
@@ -116,7 +129,7 @@ def _draw(
     problem, sigma = model.problem(prior, choice.alpha), model.noise_std
     assert sigma is not None
 
-    def one(shared: tuple[Any, Array], row: tuple[Array, Array, Array]) -> Solution:
+    def one(shared: tuple[Problem, Array], row: tuple[Array, Array, Array]) -> Solution:
         (problem, sigma), (draw, key, is_draw) = shared, row
         y = problem.data
         x = draw.astype(y.dtype) * (sigma / jnp.sqrt(problem.alpha))
@@ -126,11 +139,20 @@ def _draw(
         solution = solver.solve(eqx.tree_at(lambda p: p.data, problem, data))
         return eqx.tree_at(lambda s: s.image, solution, solution.image + x)
 
-    lead = lambda x: jnp.concatenate([jnp.zeros_like(x[:1]), x])
-    rows = lead(draws), lead(keys), lead(jnp.ones(len(draws), bool))
+    # Row 0 is the mean's own solve.
+    rows = draws, keys, jnp.ones(len(draws), bool)
+    rows = tuple(jnp.concatenate([jnp.zeros_like(x[:1]), x]) for x in rows)
     solved = _mesh.map_rows(one, (problem, sigma), rows, mesh)
     mean, deviations = model.image(solved.image[0]), solved.image[1:]
     std = sigma * _jax.root(jnp.mean((deviations / sigma) ** 2, axis=0))
     spent = jnp.sum(solved.evaluations + 1, dtype=jnp.int32) + choice.evaluations + model.setup_cost
-    status = solved.residual, solved.converged.all(), spent
-    return Posterior(mean, mean[None] + deviations, std, problem.alpha, sigma, *status)
+    return Posterior(
+        mean=mean,
+        samples=mean[None] + deviations,
+        std=std,
+        alpha=problem.alpha,
+        noise_std=sigma,
+        residuals=solved.residual,
+        converged=solved.converged.all(),
+        evaluations=spent,
+    )

@@ -5,16 +5,20 @@ import math
 import os
 import re
 import shutil
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from pathlib import Path
 from typing import Any, final
 
 import numpy as np
 from jaxtyping import ArrayLike
 
-from ._common import PathLike, as_path, check_version, to_json
-from .memory import size_text
+from .._memory import size_text
+from .encoding import to_json
+from .errors import check_version
 from .output import atomic
+from .paths import PathLike, as_path
+
+Settings = dict[str, Any]
 
 VERSION = 1
 _RECORD = re.compile(r"done-\d+-\d+\.json")
@@ -38,6 +42,7 @@ class Checkpoint:
 
     `shape` is (frames, wavelengths, *grid.shape). `fingerprint` identifies the input and the
     settings; a folder with finished images for another one is an error, and is left as it is.
+    `comparable` puts the old and the new fingerprint in one form before they are compared.
     An image counts as done only once it is on disk, so the process may be killed at any moment.
     """
 
@@ -51,8 +56,10 @@ class Checkpoint:
         fingerprint: Mapping[str, Any],
         *,
         with_std: bool = False,
+        comparable: Callable[[Settings, Settings], tuple[Settings, Settings]] | None = None,
     ) -> None:
         self._folder = Path(f"{as_path(output_path).absolute()}.partial")
+        self._comparable = comparable
         self._shape = tuple(int(n) for n in shape)
         if len(self._shape) < 3 or min(self._shape) < 1:
             raise ValueError(f"shape is {self._shape}: give (frames, wavelengths, *grid.shape).")
@@ -61,12 +68,13 @@ class Checkpoint:
             {"format_version": VERSION, "layout": layout, "fingerprint": dict(fingerprint)},
             "The fingerprint",
         )
-        names = ["images.npy", "stds.npy"][: 1 + bool(with_std)]
+        names = ["images.npy", "stds.npy"] if with_std else ["images.npy"]
         if any(_RECORD.fullmatch(path.name) for path in self._files()):
             self._check_same(json.loads(manifest))
         else:
             self._create(manifest, names)
-        self.images, self.stds, *_ = [self._open(name) for name in names] + [None]
+        self.images = self._open("images.npy")
+        self.stds = self._open("stds.npy") if with_std else None
 
     def _files(self) -> list[Path]:
         if not os.path.lexists(self._folder):
@@ -92,11 +100,10 @@ class Checkpoint:
         except (OSError, ValueError, KeyError, TypeError):
             raise self._damaged() from None
         check_version(self._folder, version, VERSION)
-        changes = [
-            change
-            for part in ("fingerprint", "layout")
-            for change in _differences(old.get(part, {}), new[part])
-        ]
+        settings = old.get("fingerprint", {}), new["fingerprint"]
+        if self._comparable is not None:
+            settings = self._comparable(*settings)
+        changes = _differences(*settings) + _differences(old.get("layout", {}), new["layout"])
         if changes:
             raise ValueError(
                 f"{self._folder} holds finished images of a run with other settings: "
@@ -109,7 +116,8 @@ class Checkpoint:
         try:
             self._folder.mkdir(exist_ok=True)
             needed = 4 * math.prod(self._shape) * len(names)
-            if needed > (free := shutil.disk_usage(self._folder).free):
+            free = shutil.disk_usage(self._folder).free
+            if needed > free:
                 raise OSError(f"they need {size_text(needed)}, and {size_text(free)} is free")
             for name in names:
                 np.lib.format.open_memmap(self._folder / name, "w+", np.float32, self._shape)

@@ -9,7 +9,7 @@ from pathlib import Path
 from typing import Literal
 
 from .. import _checks
-from ._common import PathLike, as_path
+from .paths import PathLike, as_path
 
 _ENDINGS = {
     "image": (".npz", ".h5", ".hdf5", ".mat", ".tif", ".tiff", ".png"),

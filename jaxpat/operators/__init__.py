@@ -1,6 +1,7 @@
 """Linear maps from an initial pressure to traces."""
 
 from .base import AbstractOperator
+from .contract import Operator
 from .diagnostics import adjoint_test, dense_matrix, operator_norm
 from .free_space.operator import FreeSpaceOperator
 from .kspace.domain import PML
@@ -17,6 +18,7 @@ __all__ = [
     "GaussianResponse",
     "ImpulseResponse",
     "KSpaceOperator",
+    "Operator",
     "adjoint_test",
     "dense_matrix",
     "forward_operator",

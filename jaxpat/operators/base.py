@@ -13,6 +13,7 @@ from jaxtyping import Array, ArrayLike, Float
 from .. import _checks, _jax
 from ..geometry import Grid, TimeAxis
 from ..geometry.grid import as_image
+from .contract import Operator
 from .response import AbstractResponse
 
 LinearMap = Callable[[Array], Array]
@@ -57,20 +58,27 @@ class AbstractOperator(eqx.Module):
         return output_shape(self, self.grid.shape)
 
     def then(self, linear_map: LinearMap | ArrayLike) -> "AbstractOperator":
-        """This operator followed by a linear function of the traces, or by a mask."""
+        """This operator followed by a linear map of the traces, such as a gain or a filter.
+
+        Args:
+            linear_map: a linear function of the traces, or an array that multiplies them.
+        """
         after = _as_map(linear_map, self.data_shape)
         return _Composed(self.grid, self, None, after, output_shape(after, self.data_shape))
 
     def after(
         self, linear_map: LinearMap | ArrayLike, grid: Grid | None = None
     ) -> "AbstractOperator":
-        """This operator applied after a linear function of the image, or after a mask.
+        """This operator applied after a linear map of the image, such as a mask or a coarse basis.
 
-        `grid` is the grid that the function starts from, where that is not this operator's.
+        Args:
+            linear_map: a linear function of the image, or an array that multiplies it.
+            grid: the grid that the function starts from, where that is not this operator's.
         """
         grid = grid or self.grid
         before = _as_map(linear_map, grid.shape)
-        if (shape := output_shape(before, grid.shape)) != self.grid.shape:
+        shape = output_shape(before, grid.shape)
+        if shape != self.grid.shape:
             raise ValueError(
                 f"The map gives shape {shape}, but the operator takes {self.grid.shape}: "
                 "if it starts from another grid, pass that as grid=."
@@ -78,7 +86,11 @@ class AbstractOperator(eqx.Module):
         return _Composed(grid, self, before, None, self.data_shape)
 
     def select(self, sensors: Any) -> "AbstractOperator":
-        """Only the rows that a slice, a mask or an array of indices picks."""
+        """Only some of the sensors, to leave out bad ones or to test on the others.
+
+        Args:
+            sensors: a slice, a mask or an array of indices.
+        """
         rows = np.atleast_1d(np.arange(self.data_shape[0])[sensors])
         if not rows.size:
             raise ValueError("The selection is empty: keep at least one sensor.")
@@ -86,7 +98,11 @@ class AbstractOperator(eqx.Module):
         return _Composed(self.grid, self, None, _Rows(_checks.to_device(rows)), shape)
 
     def filtered(self, *responses: AbstractResponse) -> "AbstractOperator":
-        """This operator as heard through the sensors' frequency or impulse responses."""
+        """This operator as heard through the sensors' frequency or impulse responses.
+
+        Args:
+            responses: such as `GaussianResponse`, applied in turn.
+        """
         time = getattr(self, "time", None)
         if not isinstance(time, TimeAxis):
             raise TypeError(
@@ -102,6 +118,17 @@ class AbstractOperator(eqx.Module):
 def with_map(operator: AbstractOperator, linear_map: LinearMap) -> AbstractOperator:
     """`then` without its checks, for a map that is known to be linear and to keep the shape."""
     return _Composed(operator.grid, operator, None, linear_map, operator.data_shape)
+
+
+def check_operator(operator: Operator) -> tuple[int, ...]:
+    """The shape of the traces of anything that claims to be an operator."""
+    if not (callable(operator) and _checks.follows(operator, Operator)):
+        raise TypeError(
+            f"The operator, a {type(operator).__name__}, needs a .grid, a call and an .adjoint: "
+            "subclass AbstractOperator, or compose one with K.then(...) and K.after(...)."
+        )
+    stated = getattr(operator, "data_shape", None)
+    return tuple(stated or output_shape(operator, operator.grid.shape))
 
 
 def as_traces(traces: ArrayLike, shape: tuple[int, ...]) -> Array:

@@ -9,17 +9,21 @@ from jaxtyping import Array, Float, PRNGKeyArray
 
 from .. import _checks, _jax
 from .._linalg import largest_eigenvalue
-from .base import AbstractOperator, output_shape
+from .base import output_shape
+from .contract import Operator
 
 _DENSE_LIMIT = 2**30
 
 
-def adjoint_test(
-    operator: AbstractOperator, key: PRNGKeyArray, *, dtype: Any = None
-) -> Float[Array, ""]:
-    """How far ⟨Kx, y⟩ is from ⟨x, Kᵀy⟩, relative to their size, for random x and y.
+def adjoint_test(operator: Operator, key: PRNGKeyArray, *, dtype: Any = None) -> Float[Array, ""]:
+    """How far ⟨Kx, y⟩ is from ⟨x, Kᵀy⟩, relative to their size. Run it on an adjoint of your own.
 
-    A true adjoint gives the rounding error of `dtype`: about 1e-6 in float32, 1e-14 in float64.
+    A true adjoint gives the rounding error: about 1e-6 in float32, 1e-14 in float64.
+
+    Args:
+        operator: the operator to test.
+        key: draws x and y.
+        dtype: by default JAX's own float.
     """
     image_key, data_key = jax.random.split(key)
     x = jax.random.normal(image_key, operator.grid.shape, dtype or _jax.default_float())
@@ -32,21 +36,29 @@ def adjoint_test(
     return _jax.divide(jnp.abs(left - right), jnp.maximum(jnp.abs(left), jnp.abs(right)))
 
 
-def operator_norm(
-    operator: AbstractOperator, key: PRNGKeyArray, *, steps: int = 30
-) -> Float[Array, ""]:
-    """The largest singular value, from below, by `steps` Lanczos steps of two wave solves each."""
+def operator_norm(operator: Operator, key: PRNGKeyArray, *, steps: int = 30) -> Float[Array, ""]:
+    """The largest singular value, from below: for a step size, or to judge the size of α.
+
+    Args:
+        operator: the operator to measure.
+        key: draws the start vector.
+        steps: Lanczos steps, of two wave solves each.
+    """
     start = jax.random.normal(key, operator.grid.shape, _jax.default_float())
     return _norm(operator, start, _checks.count(steps, "steps"))
 
 
 @_jax.jit
-def _norm(operator: AbstractOperator, start: Array, steps: int) -> Array:
+def _norm(operator: Operator, start: Array, steps: int) -> Array:
     return jnp.sqrt(largest_eigenvalue(lambda x: operator.adjoint(operator(x)), start, steps))
 
 
-def dense_matrix(operator: AbstractOperator) -> Float[Array, "sensor*sample pixel"]:
-    """The matrix of a small operator, so that `matrix @ p0.ravel()` is `K(p0).ravel()`."""
+def dense_matrix(operator: Operator) -> Float[Array, "sensor*sample pixel"]:
+    """The matrix of a small operator, to check a result by dense linear algebra.
+
+    Args:
+        operator: `matrix @ p0.ravel()` is then `operator(p0).ravel()`.
+    """
     rows = math.prod(output_shape(operator, operator.grid.shape))
     if rows * operator.grid.size > _DENSE_LIMIT:
         raise ValueError(
@@ -57,7 +69,7 @@ def dense_matrix(operator: AbstractOperator) -> Float[Array, "sensor*sample pixe
 
 
 @_jax.jit
-def _columns(operator: AbstractOperator) -> Array:
+def _columns(operator: Operator) -> Array:
     grid = operator.grid
 
     def column(index: Array) -> Array:

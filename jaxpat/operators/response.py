@@ -50,9 +50,11 @@ def _frequencies(length: int, dt: float, like: Array) -> Array:
 
 @final
 class GaussianResponse(AbstractResponse):
-    """A zero-phase Gaussian gain that is 1 at `center` (Hz).
+    """A zero-phase Gaussian gain: a transducer known only by its data sheet.
 
-    `bandwidth` is the full width at half maximum as a fraction of `center`: 0.8 for 80 %.
+    Args:
+        center: the frequency (Hz) at which the gain is 1.
+        bandwidth: the full width at half maximum, as a fraction of `center`: 0.8 for 80 %.
     """
 
     center: Float[Array, ""]
@@ -73,9 +75,11 @@ class GaussianResponse(AbstractResponse):
 
 @final
 class BandPass(AbstractResponse):
-    """A zero-phase Butterworth band-pass whose gain is ½ at `low` and `high` (Hz).
+    """A zero-phase Butterworth band-pass, to put data and model through the same filter.
 
-    `low=0` makes it a low-pass.
+    Args:
+        low: the lower frequency (Hz) at which the gain is ½; 0 makes it a low-pass.
+        high: the upper one (Hz).
     """
 
     low: Float[Array, ""]
@@ -96,10 +100,11 @@ class BandPass(AbstractResponse):
 
 @final
 class ImpulseResponse(AbstractResponse):
-    """A measured impulse response, sampled at the traces' own rate.
+    """A transducer's measured impulse response.
 
-    `kernel` has shape (sample,), or (sensor, sample) for one each. Its index `origin` is time
-    zero: the middle, `len // 2`, by default, and 0 for a causal kernel.
+    Args:
+        kernel: (sample,), or (sensor, sample) for one each, at the traces' own sampling rate.
+        origin: the index of time zero: the middle, `len // 2`, by default; 0 for a causal kernel.
     """
 
     kernel: Float[Array, "*sensor tap"]

@@ -14,11 +14,15 @@ _FREE_SPACE_ONLY = ("method", "max_frequency", "max_sound_speed", "max_distance"
 def forward_operator(
     grid: Grid, medium: Medium, sensors: Sensors, time: TimeAxis, **options: Any
 ) -> FreeSpaceOperator | KSpaceOperator:
-    """The fastest operator that is valid for the medium.
+    """The fastest operator that is valid for the medium. Start here.
 
     That is `FreeSpaceOperator` for a uniform, lossless medium; the stepper's second-order scheme
-    where only the sound speed varies; and else its full scheme. `options` go to the operator,
-    and one that only the stepper takes, such as `pml` or `substeps`, selects the stepper.
+    where only the sound speed varies; and else its full scheme.
+
+    Args:
+        grid, medium, sensors, time: the experiment.
+        options: for that operator. One that only the stepper takes, such as `pml` or `substeps`,
+            selects the stepper.
     """
     check_setting(grid, medium, sensors, time, options.get("wave_dim"))
     needs = beyond_free_space(medium) + [f"{name}=" for name in _STEPPER_ONLY if name in options]
@@ -29,7 +33,8 @@ def forward_operator(
             f"A slice (wave_dim=3) needs a uniform, lossless medium, but {' and '.join(needs)} "
             "needs the stepper: use a 3-D grid, or leave wave_dim out for 2-D waves."
         )
-    if extra := [name for name in _FREE_SPACE_ONLY if name in options]:
+    extra = [name for name in _FREE_SPACE_ONLY if name in options]
+    if extra:
         raise TypeError(
             f"{extra[0]}= is an option of FreeSpaceOperator, but {' and '.join(needs)} needs the "
             "stepper: leave it out. To limit the stepper's band, use .filtered(BandPass(...))."

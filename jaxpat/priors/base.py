@@ -1,4 +1,4 @@
-"""The interface of Gaussian priors."""
+"""What the built-in priors share."""
 
 import abc
 from collections.abc import Callable
@@ -12,9 +12,9 @@ from ..geometry import Grid
 
 
 class AbstractGaussianPrior(eqx.Module):
-    """A prior of covariance C, which adds (α/2) ⟨x, C⁻¹x⟩ to the functional. C is never inverted.
+    """A base class for a `GaussianPrior` whose parameters JAX can trace and train.
 
-    Solvers need only `covariance`; posterior samples need `sample` too.
+    Solvers need only `covariance`; posterior draws need `sample` too. C is never inverted.
     """
 
     has_amplitude: ClassVar[bool] = True

@@ -15,9 +15,11 @@ from .base import AbstractGaussianPrior, image_from
 
 @final
 class Covariance(AbstractGaussianPrior):
-    """The Gaussian prior C = F Fᵀ, where F is the Jacobian at zero of `factor`, image to image.
+    """The Gaussian prior C = F Fᵀ, to write or learn a covariance that is always a valid one.
 
-    So C is symmetric and never negative, whatever the module. A linear `factor` is its own F.
+    Args:
+        factor: a function or module from an image to an image. F is its Jacobian at zero, so a
+            linear one is its own F.
     """
 
     factor: Callable[[Array], Array]

@@ -13,10 +13,13 @@ from .base import image_from
 
 @final
 class Denoiser(eqx.Module):
-    """A plug-in denoiser, `model(image)`, in the place of a proximal step.
+    """A plug-in denoiser in the place of a proximal step, to use a network as a prior.
 
     Each step moves the share w / (1 + w) of the way to the denoised image, where w is α times the
     step size. So α still sets the prior's strength.
+
+    Args:
+        model: a function or module from an image to a cleaner one.
     """
 
     model: Callable[[Array], Array]

@@ -15,9 +15,11 @@ from .base import AbstractGaussianPrior
 
 @final
 class FourierSobolev(AbstractGaussianPrior):
-    """The Hˢ prior: C is the multiplier (1 + ℓ²‖k‖²)^(−s), with ℓ = `length_scale` in metres.
+    """The Hˢ prior, whose C is the multiplier (1 + ℓ²‖k‖²)^(−s). A good first choice.
 
-    `s = 0` is the identity, which gives plain Tikhonov regularisation.
+    Args:
+        s: the Sobolev index; larger is smoother, and 0 is plain Tikhonov regularisation.
+        length_scale: ℓ, in metres. Detail finer than this is damped.
     """
 
     s: Float[Array, ""]

@@ -20,10 +20,15 @@ _LARGEST_PADDING = 2**27
 
 @final
 class Matern(AbstractGaussianPrior):
-    """C_ij = std² · 2^(1−ν)/Γ(ν) · z^ν K_ν(z), with z = √(2ν) ‖x_i − x_j‖ / ρ, applied by FFT.
+    """A prior in physical units, for error bars and for fitting to data. It is applied by FFT.
 
-    `nu` is the smoothness, `rho` the correlation length in metres, and `std` each pixel's standard
-    deviation. Up to a constant it is `FourierSobolev(nu + d/2, rho / √(2 nu))`.
+    C_ij = std² · 2^(1−ν)/Γ(ν) · z^ν K_ν(z), with z = √(2ν) ‖x_i − x_j‖ / ρ. Up to a constant it is
+    `FourierSobolev(nu + d/2, rho / √(2 nu))`.
+
+    Args:
+        nu: the smoothness.
+        rho: the correlation length, in metres.
+        std: each pixel's standard deviation, in the image's units.
     """
 
     nu: Float[Array, ""]

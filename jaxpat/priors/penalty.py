@@ -13,7 +13,11 @@ from ..geometry.grid import as_image
 
 @final
 class Penalty(eqx.Module):
-    """The differentiable penalty `sum(model(image))`."""
+    """The penalty `sum(model(image))`, to try any differentiable regulariser.
+
+    Args:
+        model: a function or module from an image to values.
+    """
 
     model: Callable[[Array], Array]
 

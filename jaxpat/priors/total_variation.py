@@ -21,8 +21,11 @@ def _shifted(x: Array, axis: int, step: int) -> Array:
 
 
 def _differences(x: Array) -> list[Array]:
-    inside = lambda a: jax.lax.broadcasted_iota(jnp.int32, x.shape, a) < x.shape[a] - 1
-    return [jnp.where(inside(a), _shifted(x, a, 1) - x, 0) for a in range(x.ndim)]
+    parts = []
+    for axis, length in enumerate(x.shape):
+        inside = jax.lax.broadcasted_iota(jnp.int32, x.shape, axis) < length - 1
+        parts.append(jnp.where(inside, _shifted(x, axis, 1) - x, 0))
+    return parts
 
 
 def _square(parts: list[Array]) -> Array:
@@ -31,10 +34,13 @@ def _square(parts: list[Array]) -> Array:
 
 @final
 class TotalVariation(eqx.Module):
-    """The isotropic penalty Σ √(‖∇x‖² + ε²) − ε, with ∇ the differences between pixels.
+    """The penalty Σ √(‖∇x‖² + ε²) − ε, for flat regions with sharp edges.
 
-    `smoothing` is ε, in the image's units. By default the proximal solver takes ε = 0, and
-    `GradientDescent`, which needs a derivative, takes 1 % of the image's rough size.
+    ∇ is the differences between pixels.
+
+    Args:
+        smoothing: ε, in the image's units. By default the proximal solver takes ε = 0, and
+            `GradientDescent`, which needs a derivative, takes 1 % of the image's rough size.
     """
 
     smoothing: Float[Array, ""] | None
@@ -54,20 +60,23 @@ class TotalVariation(eqx.Module):
     ) -> Float[Array, "*grid"]:
         """The minimiser of ½‖x − image‖² + weight · penalty(x), by `steps` dual steps."""
         x = as_image(image, grid)
-        return self._warm_prox(x, jnp.asarray(weight, x.dtype), None, self._dual(x), steps)[0]
+        return self.prox_from(self.prox_start(x), x, jnp.asarray(weight, x.dtype), None, steps)[0]
 
-    def _smoothed(self, size: Array) -> "TotalVariation":
+    def smoothed(self, size: Array) -> "TotalVariation":
+        """This penalty, with 1 % of `size` as its smoothing unless it has one."""
         if self.smoothing is not None:
             return self
         return eqx.tree_at(lambda t: t.smoothing, self, 0.01 * size, is_leaf=lambda x: x is None)
 
-    def _dual(self, image: Array) -> Dual:
+    def prox_start(self, image: Array) -> Dual:
+        """The dual variables that `prox_from` starts from."""
         # ε acts as one more component of the gradient.
-        return (jnp.zeros_like(image),) * (image.ndim + (self.smoothing is not None))
+        components = image.ndim if self.smoothing is None else image.ndim + 1
+        return (jnp.zeros_like(image),) * components
 
     @_jax.jit
-    def _warm_prox(
-        self, image: Array, weight: Array, floor: Array | None, dual: Dual, steps: int = 16
+    def prox_from(
+        self, dual: Dual, image: Array, weight: Array, floor: Array | None, steps: int = 16
     ) -> tuple[Array, Dual]:
         """Accelerated projected gradient on the dual (Beck and Teboulle), with x ≥ `floor`."""
         axes, rate = range(image.ndim), _jax.divide(1 / (4 * image.ndim), weight)

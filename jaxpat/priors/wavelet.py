@@ -20,13 +20,17 @@ _MOST_LEVELS = 12
 
 @final
 class WaveletSobolev(AbstractGaussianPrior):
-    """The Hˢ prior as C = Wᵀ D W, for an orthogonal wavelet transform W of depth m.
+    """The paper's Hˢ prior C = Wᵀ D W, for smooth images at a cost linear in the pixels.
 
-    m = max(1, round(log2(2ℓ/dx))), with ℓ = `length_scale` and dx the geometric mean spacing. D is
-    1 on the approximation, then 2^(−2s), 2^(−4s), … 2^(−2ms) from the coarsest details to the
-    finest. As ℓ only sets the depth, its gradient is zero; `s` is continuous.
+    W is an orthogonal wavelet transform of depth m = max(1, round(log2(2ℓ/dx))), with dx the
+    geometric mean spacing. D is 1 on the approximation, then 2^(−2s), 2^(−4s), … 2^(−2ms) from the
+    coarsest details to the finest.
 
-    `method="jaxwt"` applies C by jaxwt's transforms. The default gives the same result faster.
+    Args:
+        s: the Sobolev index; larger is smoother.
+        length_scale: ℓ, in metres. It only sets the depth, so its gradient is zero.
+        wavelet: an orthogonal wavelet of PyWavelets, smoother than `s`.
+        method: "jaxwt" applies C by jaxwt's transforms. The default gives the same result faster.
     """
 
     s: Float[Array, ""]
@@ -59,7 +63,8 @@ class WaveletSobolev(AbstractGaussianPrior):
     def weights(self, grid: Grid) -> Float[Array, " level"]:
         """The diagonal of D by level, from the approximation to the finest details."""
         ratio = 2 * self.length_scale / math.prod(grid.spacing) ** (1 / grid.ndim)
-        if (known := _checks.peek(ratio)) is not None:
+        known = _checks.peek(ratio)
+        if known is not None:
             levels = depth = min(max(1, round(math.log2(known))), _MOST_LEVELS)
         else:
             # Levels beyond the depth have weight 1, and so change nothing.

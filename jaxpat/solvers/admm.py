@@ -9,7 +9,7 @@ from jaxtyping import Array
 
 from .. import _checks, _jax
 from . import cg
-from .base import AbstractSolver, History, Problem, Solution, check_settings, finish, require_method
+from .base import AbstractSolver, History, Problem, Solution, check_settings
 from .equation import Equation
 from .loop import iterate
 
@@ -28,8 +28,13 @@ class _State(NamedTuple):
 class ADMM(AbstractSolver):
     """The alternating direction method of multipliers, for `nonnegative=True` with a covariance.
 
-    Each step takes `inner` CG steps towards the unconstrained problem, then projects. The residual
-    is that of C (Kᵀ(y − Kx) + λ) = αx, where the multiplier λ ≥ 0 is zero wherever x > 0.
+    The residual is that of C (Kᵀ(y − Kx) + λ) = αx, where the multiplier λ ≥ 0 is zero wherever
+    x > 0.
+
+    Args:
+        steps: the most steps.
+        tolerance: the relative residual to stop at; None takes all the steps.
+        inner: the CG steps towards the unconstrained problem, before each projection.
     """
 
     steps: int = eqx.field(default=100, static=True)
@@ -41,15 +46,16 @@ class ADMM(AbstractSolver):
         _checks.count(self.inner, "inner")
 
     def solve(self, problem: Problem) -> Solution:
-        require_method(problem, self, "covariance")
         equation = Equation(problem)
         # Near the geometric mean of the curvatures that matter, as KᵀK is of size 1.
         coupling = jnp.sqrt(0.1 + equation.alpha)
 
         def step(state: _State) -> _State:
             first = cg.begin(state.x, state.descent, equation.covariance(state.descent))
-            advance = lambda _, inner: cg.step(equation, inner, coupling)
-            x, descent, *_ = jax.lax.fori_loop(0, self.inner, advance, first)
+            inner = jax.lax.fori_loop(
+                0, self.inner, lambda _, inner: cg.step(equation, inner, coupling), first
+            )
+            x, descent = inner.x, inner.descent
             target = _RELAXATION * x + (1 - _RELAXATION) * state.bounded + state.gap
             z = problem.project(target * equation.unit) / equation.unit
             gap = target - z
@@ -66,7 +72,11 @@ class ADMM(AbstractSolver):
             lambda state: state.residual <= (self.tolerance or 0),
             lambda state: History(state.residual, None),
         )
-        image, cost = problem.project(last.bounded * equation.unit), 2 * (self.inner + 1)
-        return finish(
-            problem, image, last.residual, self.tolerance, taken, 1 + cost * taken, history
+        return problem.solution(
+            problem.project(last.bounded * equation.unit),
+            residual=last.residual,
+            steps=taken,
+            evaluations=1 + 2 * (self.inner + 1) * taken,
+            tolerance=self.tolerance,
+            history=history,
         )

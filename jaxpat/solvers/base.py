@@ -1,7 +1,7 @@
 """What solvers take and return."""
 
 import abc
-from typing import Any, final
+from typing import Any, TypeVar, final
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -9,6 +9,10 @@ from jaxtyping import Array, Bool, Float, Int
 
 from .. import _checks
 from ..geometry import Grid
+from ..operators import Operator
+from ..priors import GaussianPrior, Prior
+
+Contract = TypeVar("Contract")
 
 # A fixed number of steps counts as converged below this relative residual.
 CONVERGED = 1e-4
@@ -16,11 +20,15 @@ CONVERGED = 1e-4
 
 @final
 class Problem(eqx.Module):
-    """Minimise ½‖Kx − y‖² plus α times the prior's term, with x ≥ `floor` where one is given."""
+    """What a solver is given: minimise ½‖Kx − y‖² plus α times the prior's term.
 
-    operator: Any
+    Means are already subtracted and the noise is white. `data` is y. Where `floor` is not None,
+    the image must stay at or above it.
+    """
+
+    operator: Operator
     data: Array
-    prior: Any
+    prior: Prior
     alpha: Float[Array, ""]
     floor: Array | None = None
 
@@ -29,16 +37,61 @@ class Problem(eqx.Module):
         return self.operator.grid
 
     def forward(self, x: Array) -> Array:
+        """K x."""
         return self.operator(x).astype(x.dtype)
 
     def adjoint(self, y: Array) -> Array:
+        """Kᵀ y."""
         return self.operator.adjoint(y).astype(y.dtype)
 
     def covariance(self, x: Array) -> Array:
-        return self.prior.covariance(x, self.grid).astype(x.dtype)
+        """C x, for a Gaussian prior."""
+        return self.prior_as(GaussianPrior).covariance(x, self.grid).astype(x.dtype)
 
     def project(self, x: Array) -> Array:
+        """The nearest image that respects the floor."""
         return x if self.floor is None else jnp.maximum(x, self.floor)
+
+    def prior_as(self, contract: type[Contract]) -> Contract:
+        """The prior, or an error if it does not follow that contract."""
+        if not _checks.follows(self.prior, contract):
+            methods = " and ".join(name for name in dir(contract) if not name.startswith("_"))
+            raise TypeError(
+                f"This solver needs a prior with a `{methods}` method, and "
+                f"{type(self.prior).__name__} has none: leave solver= out, or use GMRES or CG for "
+                "a covariance, FISTA for a prox, and GradientDescent for a penalty."
+            )
+        return self.prior
+
+    def solution(
+        self,
+        image: Float[Array, "*grid"],
+        *,
+        residual: Array,
+        steps: Array | int,
+        evaluations: Array | int,
+        tolerance: float | None = None,
+        history: "History | None" = None,
+    ) -> "Solution":
+        """What a solver returns.
+
+        Args:
+            image: the last iterate.
+            residual: how far it is from solving the problem, relative to the zero image.
+            steps: the steps taken.
+            evaluations: the applications of K or Kᵀ.
+            tolerance: the residual that counts as converged; 1e-4 by default.
+            history: the residual and the functional at each step.
+        """
+        return Solution(
+            image=image,
+            alpha=self.alpha,
+            residual=residual,
+            converged=residual <= (CONVERGED if tolerance is None else tolerance),
+            evaluations=jnp.asarray(evaluations, jnp.int32),
+            steps=jnp.asarray(steps, jnp.int32),
+            history=history,
+        )
 
 
 @final
@@ -71,10 +124,11 @@ class Solution(eqx.Module):
 
 
 class AbstractSolver(eqx.Module):
-    """An algorithm and its settings."""
+    """An algorithm and its settings. Subclass it to pass a solver of your own as `solver=`."""
 
     @abc.abstractmethod
-    def solve(self, problem: Problem) -> Solution: ...
+    def solve(self, problem: Problem) -> Solution:
+        """Minimise the problem's functional. This runs under jit."""
 
 
 def check_settings(steps: Any, tolerance: Any) -> None:
@@ -83,31 +137,8 @@ def check_settings(steps: Any, tolerance: Any) -> None:
         _checks.static_number(tolerance, "tolerance")
 
 
-def finish(
-    problem: Problem,
-    image: Array,
-    residual: Array,
-    tolerance: float | None,
-    steps: Any,
-    evaluations: Any,
-    history: History | None = None,
-) -> Solution:
-    converged = residual <= (CONVERGED if tolerance is None else tolerance)
-    evaluations, steps = (jnp.asarray(n, jnp.int32) for n in (evaluations, steps))
-    return Solution(image, problem.alpha, residual, converged, evaluations, steps, history)
-
-
-def require_method(problem: Problem, solver: AbstractSolver, method: str) -> None:
-    if not hasattr(problem.prior, method):
-        raise TypeError(
-            f"{type(solver).__name__} needs a prior with a `{method}` method, and "
-            f"{type(problem.prior).__name__} has none: leave solver= out, or use GMRES or CG for "
-            "a covariance, FISTA for a prox, and GradientDescent for a penalty."
-        )
-
-
 def require_unconstrained(problem: Problem, solver: AbstractSolver) -> None:
-    require_method(problem, solver, "covariance")
+    problem.prior_as(GaussianPrior)
     if problem.floor is not None:
         raise ValueError(
             f"{type(solver).__name__} solves a linear equation and cannot keep the image "

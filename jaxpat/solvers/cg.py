@@ -13,7 +13,6 @@ from .base import (
     Problem,
     Solution,
     check_settings,
-    finish,
     require_unconstrained,
 )
 from .derivatives import with_implicit_gradient
@@ -50,9 +49,13 @@ def step(equation: Equation, state: State, shift: Array | float = 0.0) -> State:
 class CG(AbstractSolver):
     """Conjugate gradients on (C KᵀK + αI) x = C Kᵀy, which is self-adjoint in ⟨·, C⁻¹·⟩.
 
-    It lowers the functional at every step, keeps a history, and needs memory for five images.
-    Without a `tolerance` it takes `steps` steps (fewer if it reaches rounding error), and its
-    gradient is that of those steps. With one it stops there, and its gradient is the implicit one.
+    Use it for many steps or large images: it needs memory for five images, lowers the functional at
+    every step, and keeps a history.
+
+    Args:
+        steps: the most steps. It takes fewer if it reaches rounding error.
+        tolerance: the relative residual to stop at. With one, the gradient is the implicit one;
+            without, that of the steps taken.
     """
 
     steps: int = eqx.field(default=50, static=True)
@@ -77,5 +80,11 @@ class CG(AbstractSolver):
         x, residual = last.x, equation.residual(last.x)
         if self.tolerance is not None:
             x = with_implicit_gradient(live, x, self.steps, self.tolerance)
-        image = x * live.unit
-        return finish(problem, image, residual, self.tolerance, taken, 2 * taken + 3, history)
+        return problem.solution(
+            x * live.unit,
+            residual=residual,
+            steps=taken,
+            evaluations=2 * taken + 3,
+            tolerance=self.tolerance,
+            history=history,
+        )

@@ -1,6 +1,5 @@
 """Runs of `jax.scipy.sparse.linalg.gmres`, single and restarted."""
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax.scipy.sparse.linalg import gmres
@@ -11,20 +10,11 @@ from .equation import Matvec, size_of
 
 
 def gmres_cycle(matvec: Matvec, rhs: Array, steps: int) -> Array:
-    """`steps` steps of JAX's GMRES from zero, for `rhs` of size 1, at one `matvec` a step.
+    """`steps` steps of JAX's GMRES from zero, for `rhs` of size 1.
 
-    JAX would apply the operator twice more: for the first residual, which is `rhs`, and for the
-    last, which it drops. It solves M A x = M b, so the operator goes in M, and b carries a mark
-    that A clears. Only residuals then reach M marked, and the compiler prunes the other branch.
+    It applies `matvec` `steps` + 2 times: its first and last residuals take one each.
     """
-    flat, zero = rhs.ravel(), jnp.zeros((), rhs.dtype)
-    product = eqx.filter_closure_convert(lambda x: matvec(x.reshape(rhs.shape)).ravel(), flat)
-    # JAX would take A's derivative for the solve's. Callers graft the true one on.
-    product, flat = _jax.stop_gradient((product, flat))
-    clear = lambda v: (v[0], zero)
-    apply = lambda v: (jax.lax.cond(v[1] != 0, lambda _: flat, lambda x: product(x), v[0]), zero)
-    options = {"tol": 0.0, "restart": steps, "maxiter": 1, "solve_method": "incremental"}
-    return gmres(clear, (flat, zero + 1), M=apply, **options)[0][0].reshape(rhs.shape)
+    return gmres(matvec, rhs, tol=0.0, restart=steps, maxiter=1, solve_method="incremental")[0]
 
 
 def restarted_gmres(
@@ -39,6 +29,9 @@ def restarted_gmres(
         x = x + size * gmres_cycle(matvec, residual / size, steps)
         return x, rhs - matvec(x), used + 1
 
-    going = lambda carry: (carry[2] < cycles) & (_jax.norm(carry[1]) > goal)
+    def going(carry: tuple[Array, ...]) -> Array:
+        _, residual, used = carry
+        return (used < cycles) & (_jax.norm(residual) > goal)
+
     x, residual, used = jax.lax.while_loop(going, cycle, (jnp.zeros_like(rhs), rhs, jnp.int32(0)))
     return x, _jax.norm(residual), used

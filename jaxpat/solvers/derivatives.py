@@ -36,7 +36,9 @@ def with_implicit_gradient(equation: Equation, x: Array, steps: int, tolerance: 
     """`x` with the derivative of the exact solution, by one more solve of about `steps` steps."""
     length = min(steps, 100, x.size)
     cycles = 2 * -(-steps // length)
-    solve = lambda matvec, rhs: restarted_gmres(matvec, rhs, length, cycles, tolerance)[0]
+
+    def solve(matvec: Matvec, rhs: Array) -> Array:
+        return restarted_gmres(matvec, rhs, length, cycles, tolerance)[0]
 
     def shadow(matvec: Matvec, rhs: Array, x: Array) -> Array:
         residual = rhs - matvec(x)

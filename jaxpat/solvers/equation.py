@@ -43,10 +43,11 @@ class Equation(eqx.Module):
         back_size = size_of(back)
         rhs = problem.covariance(back / back_size)
         self.problem = problem
-        self.gram_size, self.covariance_size = back_size**2, size_of(rhs)
+        self.rhs_size = _jax.norm(rhs)
+        self.gram_size = back_size**2
+        self.covariance_size = jnp.where(self.rhs_size == 0, 1, self.rhs_size)
         self.back, self.rhs = back / back_size, rhs / self.covariance_size
         self.alpha = problem.alpha / self.covariance_size / self.gram_size
-        self.rhs_size = _jax.norm(rhs)
         self.unit = data_size / back_size
         self.energy = jnp.sum(y**2) / 2
 

@@ -6,9 +6,10 @@ import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from .. import _jax
+from .. import _checks, _jax
 from .._linalg import largest_eigenvalue, probe
-from .base import AbstractSolver, History, Problem, Solution, check_settings, finish, require_method
+from ..priors.contract import IterativeProx, PenaltyPrior, ProximalPrior
+from .base import AbstractSolver, History, Problem, Solution, check_settings
 from .loop import iterate
 
 _LANCZOS_STEPS = 10
@@ -21,45 +22,53 @@ class State(NamedTuple):
     ahead: Array  # x with momentum
     misfit_ahead: Array
     run: Array  # steps since the last restart
-    dual: Any
+    inner: Any  # the state of an iterative prox
     residual: Array
     value: Array | None  # of the functional
 
 
 def step_size(problem: Problem) -> Array:
     """A little under 1/‖K‖², as Lanczos approaches the norm from below."""
-    gram = lambda x: problem.adjoint(problem.forward(x))
     start = probe(problem.grid.shape, problem.data.dtype)
-    return _jax.divide(0.95, largest_eigenvalue(gram, start, _LANCZOS_STEPS))
+    top = largest_eigenvalue(lambda x: problem.adjoint(problem.forward(x)), start, _LANCZOS_STEPS)
+    return _jax.divide(0.95, top)
 
 
 def begin(problem: Problem) -> State:
     zero = jnp.zeros(problem.grid.shape, problem.data.dtype)
-    dual = problem.prior._dual(zero) if hasattr(problem.prior, "_dual") else None
-    one = jnp.ones((), zero.dtype)
-    value = _functional(problem, zero, problem.data)
-    return State(zero, -problem.data, zero, -problem.data, 0 * one, dual, one, value)
+    prior = problem.prior_as(ProximalPrior)
+    return State(
+        x=zero,
+        misfit=-problem.data,
+        ahead=zero,
+        misfit_ahead=-problem.data,
+        run=jnp.zeros((), zero.dtype),
+        inner=prior.prox_start(zero) if _checks.follows(prior, IterativeProx) else None,
+        residual=jnp.ones((), zero.dtype),
+        value=_functional(problem, zero, problem.data),
+    )
 
 
 def _functional(problem: Problem, x: Array, misfit: Array) -> Array | None:
-    if not hasattr(problem.prior, "penalty"):
+    if not _checks.follows(problem.prior, PenaltyPrior):
         return None
     penalty = problem.prior.penalty(x, problem.grid).astype(x.dtype)
     return jnp.sum(misfit**2) / 2 + problem.alpha * penalty
 
 
 def _descend(
-    problem: Problem, x: Array, misfit: Array, dual: Any, size: Array
+    problem: Problem, x: Array, misfit: Array, inner: Any, size: Array
 ) -> tuple[Array, Any]:
     moved, weight = x - size * problem.adjoint(misfit), size * problem.alpha
-    if dual is not None:
-        return problem.prior._warm_prox(moved, weight, problem.floor, dual)
-    return problem.project(problem.prior.prox(moved, weight, problem.grid).astype(x.dtype)), None
+    prior = problem.prior_as(ProximalPrior)
+    if _checks.follows(prior, IterativeProx):
+        return prior.prox_from(inner, moved, weight, problem.floor)
+    return problem.project(prior.prox(moved, weight, problem.grid).astype(x.dtype)), None
 
 
 def step(problem: Problem, state: State, size: Array, scale: Array) -> State:
     """One step, at two wave solves. `scale` is `size` times ‖Kᵀy‖."""
-    x, dual = _descend(problem, state.ahead, state.misfit_ahead, state.dual, size)
+    x, inner = _descend(problem, state.ahead, state.misfit_ahead, state.inner, size)
     misfit = problem.forward(x) - problem.data
     change, back = _jax.divide(x - state.x, scale), _jax.divide(state.ahead - x, scale)
     # Momentum that points uphill is dropped (O'Donoghue and Candès). So is momentum that raises
@@ -68,17 +77,28 @@ def step(problem: Problem, state: State, size: Array, scale: Array) -> State:
     if value is not None and state.value is not None:
         uphill |= value > state.value * (1 + 4 * jnp.finfo(x.dtype).eps)
     run = jnp.where(uphill, 0, state.run + 1)
-    push = lambda new, old: new + run / (run + 3) * (new - old)
-    ahead = push(x, state.x), push(misfit, state.misfit)
-    return State(x, misfit, *ahead, run, dual, _jax.norm(back), value)
+    momentum = run / (run + 3)
+    return State(
+        x=x,
+        misfit=misfit,
+        ahead=x + momentum * (x - state.x),
+        misfit_ahead=misfit + momentum * (misfit - state.misfit),
+        run=run,
+        inner=inner,
+        residual=_jax.norm(back),
+        value=value,
+    )
 
 
 @final
 class FISTA(AbstractSolver):
     """Accelerated proximal gradient steps with restarts, for a prior with a `prox`.
 
-    It finds its own step size, and stops when the proximal gradient is below `tolerance` times
-    ‖Kᵀy‖. `tolerance=None` takes all `steps`. The gradient is that of the steps taken.
+    It finds its own step size. The gradient is that of the steps taken.
+
+    Args:
+        steps: the most steps.
+        tolerance: stop when the proximal gradient is this fraction of ‖Kᵀy‖. None takes all steps.
     """
 
     steps: int = eqx.field(default=500, static=True)
@@ -88,7 +108,6 @@ class FISTA(AbstractSolver):
         check_settings(self.steps, self.tolerance)
 
     def solve(self, problem: Problem) -> Solution:
-        require_method(problem, self, "prox")
         size = step_size(problem)
         scale = size * _jax.norm(problem.adjoint(problem.data))
 
@@ -101,7 +120,13 @@ class FISTA(AbstractSolver):
             ),
             lambda state: History(state.residual, state.value),
         )
-        further = _descend(problem, last.x, last.misfit, last.dual, size)[0]
+        further = _descend(problem, last.x, last.misfit, last.inner, size)[0]
         residual = _jax.divide(_jax.norm(further - last.x), scale)
-        evaluations = SETUP_COST + 2 + 2 * taken
-        return finish(problem, last.x, residual, self.tolerance, taken, evaluations, history)
+        return problem.solution(
+            last.x,
+            residual=residual,
+            steps=taken,
+            evaluations=SETUP_COST + 2 + 2 * taken,
+            tolerance=self.tolerance,
+            history=history,
+        )

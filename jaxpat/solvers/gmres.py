@@ -13,7 +13,6 @@ from .base import (
     Problem,
     Solution,
     check_settings,
-    finish,
     require_unconstrained,
 )
 from .cycles import gmres_cycle, restarted_gmres
@@ -23,13 +22,14 @@ from .equation import Equation
 
 @final
 class GMRES(AbstractSolver):
-    """`jax.scipy.sparse.linalg.gmres` on (C KᵀK + αI) x = C Kᵀy.
+    """`jax.scipy.sparse.linalg.gmres` on (C KᵀK + αI) x = C Kᵀy: the paper's solver.
 
-    Without a `tolerance` it takes exactly `steps` steps, at 2 `steps` + 3 wave solves, and its
-    gradient is that of those steps. With one it restarts after every `steps` steps, up to `cycles`
-    runs in all, until the relative residual is that small; its gradient is then the implicit one.
-
-    JAX's GMRES keeps no history, so `history=True` runs the steps a second time to record one.
+    Args:
+        steps: without a `tolerance`, exactly this many, at 2 `steps` + 7 wave solves; the gradient
+            is that of those steps. With one, the steps between restarts.
+        tolerance: the relative residual to stop at. The gradient is then the implicit one.
+        cycles: the most runs of `steps` steps; 10 by default.
+        history: JAX's GMRES keeps none, so this runs the steps a second time to record one.
     """
 
     steps: int = eqx.field(default=15, static=True)
@@ -51,17 +51,27 @@ class GMRES(AbstractSolver):
         equation = Equation(problem)
         frozen, steps = _jax.stop_gradient(equation), min(self.steps, problem.grid.size)
         if self.tolerance is None:
-            x = jax.lax.stop_gradient(gmres_cycle(frozen.matvec, frozen.rhs, steps))
+            x = jax.lax.stop_gradient(gmres_cycle(lambda v: frozen.matvec(v), frozen.rhs, steps))
             residual, used = frozen.residual(x), (frozen.rhs_size != 0).astype(jnp.int32)
             x = with_gradient_of(lambda a, b, _: arnoldi.solve(a, b, steps), equation, x)
-            evaluations = 3 + used * 2 * steps
+            evaluations = 5 + used * 2 * (steps + 1)
         else:
             cycles = self.cycles or 10
             x, residual, used = _jax.stop_gradient(
-                restarted_gmres(frozen.matvec, frozen.rhs, steps, cycles, self.tolerance)
+                restarted_gmres(
+                    lambda v: frozen.matvec(v), frozen.rhs, steps, cycles, self.tolerance
+                )
             )
             x = with_implicit_gradient(equation, x, steps * cycles, self.tolerance)
-            evaluations = 1 + used * 2 * (steps + 1)
-        history = arnoldi.history(frozen, steps) if self.history else None
-        image, evaluations = x * equation.unit, evaluations + 2 * steps * self.history
-        return finish(problem, image, residual, self.tolerance, used * steps, evaluations, history)
+            evaluations = 1 + used * 2 * (steps + 3)
+        history = None
+        if self.history:
+            history, evaluations = arnoldi.history(frozen, steps), evaluations + 2 * steps
+        return problem.solution(
+            x * equation.unit,
+            residual=residual,
+            steps=used * steps,
+            evaluations=evaluations,
+            tolerance=self.tolerance,
+            history=history,
+        )

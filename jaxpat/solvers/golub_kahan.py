@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from .. import _jax
-from .base import AbstractSolver, Problem, Solution, check_settings, finish, require_unconstrained
+from .base import AbstractSolver, Problem, Solution, check_settings, require_unconstrained
 from .derivatives import with_implicit_gradient
 from .equation import Equation
 
@@ -52,7 +52,10 @@ def project(
 ) -> Projection:
     """`steps` steps from `start`, at two wave solves each. The rows `held` are left out of K."""
     problem, start = _jax.stop_gradient((problem, start))
-    leave_out = lambda y: y if held is None else y.at[held].set(0)
+
+    def leave_out(y: Array) -> Array:
+        return y if held is None else y.at[held].set(0)
+
     start = leave_out(start)
     size, tiny = _jax.norm(start), 10 * jnp.finfo(start.dtype).eps
 
@@ -83,17 +86,21 @@ def project(
     alphas, betas, basis, predicted = _jax.stop_gradient(
         jax.lax.scan(step, first, jnp.arange(steps))[1]
     )
-    eye = lambda k: jnp.eye(steps + 1, steps, k, start.dtype)
-    left, singular, right = jnp.linalg.svd(eye(0) * alphas[None] + eye(-1) * betas[None])
+    bidiagonal = jnp.eye(steps + 1, steps, 0, start.dtype) * alphas[None]
+    bidiagonal += jnp.eye(steps + 1, steps, -1, start.dtype) * betas[None]
+    left, singular, right = jnp.linalg.svd(bidiagonal)
     return Projection(basis, left[0], singular, right, size, predicted)
 
 
 @final
 class GolubKahan(AbstractSolver):
-    """A hybrid Krylov method for Gaussian priors, whose `steps` steps solve for every α at once.
+    """A hybrid Krylov method that solves for every α at once: for an α chosen from the data.
 
-    Its iterate is CG's, without CG's loss of orthogonality; it stores `steps` images and sets of
-    traces. Its gradient is the implicit one, at a fixed α.
+    Its iterate is CG's, without CG's loss of orthogonality. Its gradient is the implicit one, at a
+    fixed α.
+
+    Args:
+        steps: how many. It stores that many images and sets of traces.
     """
 
     steps: int = eqx.field(default=80, static=True)
@@ -111,4 +118,6 @@ class GolubKahan(AbstractSolver):
         residual = equation.residual(x)
         tolerance = float(jnp.finfo(x.dtype).eps) ** 0.6
         image = with_implicit_gradient(equation, x, self.steps, tolerance) * equation.unit
-        return finish(problem, image, residual, None, self.steps, 2 * self.steps + 3)
+        return problem.solution(
+            image, residual=residual, steps=self.steps, evaluations=2 * self.steps + 3
+        )

@@ -7,8 +7,9 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from .. import _jax
-from .base import AbstractSolver, History, Problem, Solution, check_settings, finish, require_method
+from .. import _checks, _jax
+from ..priors.contract import PenaltyPrior, SmoothablePenalty
+from .base import AbstractSolver, History, Problem, Solution, check_settings
 from .loop import iterate
 
 # optax is imported where it is used, as it is slow to import and most solves do without it.
@@ -24,9 +25,13 @@ class _Memory(NamedTuple):
 
 
 def barzilai_borwein(first_step: float | Array = 1e-2) -> "optax.GradientTransformation":
-    """Gradient steps of size ⟨s, s⟩ / ⟨s, g⟩, for s and g the last changes of x and its gradient.
+    """The step rule of the paper's TV baseline, as an optax optimiser.
 
-    The first step has the size `first_step`. Where ⟨s, g⟩ ≤ 0, the last size is kept.
+    Steps have the size ⟨s, s⟩ / ⟨s, g⟩, for s and g the last changes of x and of its gradient.
+    Where ⟨s, g⟩ ≤ 0, the last size is kept.
+
+    Args:
+        first_step: the size of the first step.
     """
     import optax
 
@@ -58,11 +63,15 @@ class _State(NamedTuple):
 
 @final
 class GradientDescent(AbstractSolver):
-    """Steps of any optax optimiser on ½‖Kx − y‖² + α penalty(x), starting from zero.
+    """Steps of any optax optimiser on ½‖Kx − y‖² + α penalty(x), for a prior with only a `penalty`.
 
-    The default is 50 Barzilai–Borwein steps, at 101 wave solves. A bound is kept by projecting
-    after each step. The gradient is that of the steps taken; optax's line searches allow it in
-    forward mode only.
+    A bound is kept by projecting after each step. The gradient is that of the steps taken; optax's
+    line searches allow it in forward mode only.
+
+    Args:
+        optimizer: by default Barzilai–Borwein steps, of which the paper's 50 take 101 wave solves.
+        steps: the most steps.
+        tolerance: stop when the gradient is this fraction of ‖Kᵀy‖. None takes all the steps.
     """
 
     optimizer: "optax.GradientTransformation | None" = None
@@ -80,17 +89,20 @@ class GradientDescent(AbstractSolver):
     def solve(self, problem: Problem) -> Solution:
         import optax
 
-        require_method(problem, self, "penalty")
-        y, prior = problem.data, problem.prior
+        y, prior = problem.data, problem.prior_as(PenaltyPrior)
         back = problem.adjoint(y)
         scale = _jax.norm(back)
         # A step of this size along Kᵀy gives traces of about the data's size.
         stride = _jax.divide(_jax.norm(y), scale) ** 2
-        if hasattr(prior, "_smoothed"):
-            prior = prior._smoothed(stride * jnp.max(jnp.abs(back)))
-        penalty = lambda x: problem.alpha * prior.penalty(x, problem.grid).astype(x.dtype)
-        functional = lambda x: jnp.sum((problem.forward(x) - y) ** 2) / 2 + penalty(x)
+        if _checks.follows(prior, SmoothablePenalty):
+            prior = prior.smoothed(stride * jnp.max(jnp.abs(back)))
         optimizer = optax.with_extra_args_support(self.optimizer or barzilai_borwein(stride / 2))
+
+        def penalty(x: Array) -> Array:
+            return problem.alpha * prior.penalty(x, problem.grid).astype(x.dtype)
+
+        def functional(x: Array) -> Array:
+            return jnp.sum((problem.forward(x) - y) ** 2) / 2 + penalty(x)
 
         def at(x: Array, misfit: Array, pull: Array, memory: Any, evaluations: Array) -> _State:
             value, slope = jax.value_and_grad(penalty)(x)
@@ -120,9 +132,13 @@ class GradientDescent(AbstractSolver):
             lambda state: False if self.tolerance is None else residual(state) <= self.tolerance,
             lambda state: History(residual(state), state.value),
         )
-        image = problem.project(last.x)
-        return finish(
-            problem, image, residual(last), self.tolerance, taken, last.evaluations, history
+        return problem.solution(
+            problem.project(last.x),
+            residual=residual(last),
+            steps=taken,
+            evaluations=last.evaluations,
+            tolerance=self.tolerance,
+            history=history,
         )
 
 

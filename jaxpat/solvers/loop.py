@@ -27,9 +27,8 @@ def iterate(
 
     def advance(carry: tuple[State, Array]) -> tuple[State, Array]:
         # Under vmap, members that have finished keep their state while the others go on.
-        keep = lambda new, old: jax.lax.select(going, new, old)
-        going = active(carry)
-        return jax.tree.map(keep, (step(carry[0]), carry[1] + 1), carry)
+        going, moved = active(carry), (step(carry[0]), carry[1] + 1)
+        return jax.tree.map(lambda new, old: jax.lax.select(going, new, old), moved, carry)
 
     @_jax.checkpoint
     def body(carry: tuple[State, Array], _: None) -> tuple[tuple[State, Array], Any]:
@@ -38,13 +37,19 @@ def iterate(
 
     outer, inner = _jax.blocks(steps)
 
+    def run(carry: tuple[State, Array]) -> tuple[tuple[State, Array], Any]:
+        return jax.lax.scan(body, carry, None, length=inner)
+
+    def skip(carry: tuple[State, Array]) -> tuple[tuple[State, Array], Any]:
+        same = jax.tree.map(lambda x: jnp.broadcast_to(x, (inner, *x.shape)), record(carry[0]))
+        return carry, same
+
     @_jax.checkpoint
     def block(carry: tuple[State, Array], _: None) -> tuple[tuple[State, Array], Any]:
-        run = lambda carry: jax.lax.scan(body, carry, None, length=inner)
-        repeat = lambda x: jnp.broadcast_to(x, (inner, *x.shape))
-        skip = lambda carry: (carry, jax.tree.map(repeat, record(carry[0])))
         return jax.lax.cond(eqxi.unvmap_any(active(carry)), run, skip, carry)
 
+    def join(first: Array, rest: Array) -> Array:
+        return jnp.concatenate([first[None], rest.reshape(-1)[:steps]])
+
     (last, taken), records = jax.lax.scan(block, (state, jnp.int32(0)), None, length=outer)
-    join = lambda first, rest: jnp.concatenate([first[None], rest.reshape(-1)[:steps]])
     return last, taken, jax.tree.map(join, record(state), records)

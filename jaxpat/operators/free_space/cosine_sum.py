@@ -12,8 +12,8 @@ from jaxtyping import Array, Float
 
 from ... import _jax
 from ..._checks import namespace
+from ..resampler import Resampler
 from .kernel import OVERSAMPLING, Kernel
-from .resampler import Resampler
 
 
 def fast_even(length: float) -> int:
@@ -63,7 +63,7 @@ class CosineSum(eqx.Module):
         self.shift = namespace(angle).asarray(
             np.stack([np.cos(shift), -np.sin(shift)]), angle.dtype
         )
-        self.resampler = Resampler(kernel, kept, angle / turn, 1 / kernel.spectrum(angle))
+        self.resampler = kernel.resampler(kept, angle / turn, 1 / kernel.spectrum(angle))
 
     def __call__(self, bins: Float[Array, "point bin"]) -> Float[Array, "point sample"]:
         z = jnp.fft.rfft(bins * self.gain[None], self.length)[:, : self.shift.shape[1]]

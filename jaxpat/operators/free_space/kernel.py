@@ -9,6 +9,7 @@ from jaxtyping import Array, Float, Int
 
 from ... import _jax
 from ..._checks import namespace
+from ..resampler import Resampler
 
 OVERSAMPLING = 1.5
 
@@ -60,10 +61,8 @@ class Kernel:
         """One tap, or all on a new last axis, for points at f ∈ [−½, ½] in their cells."""
         coefficients = self.polynomials(1, self.width + 1)[0].astype(f.dtype)
         if tap is None:
-            f, coefficients = (
-                f[..., None],
-                np.expand_dims(coefficients, tuple(range(1, f.ndim + 1))),
-            )
+            coefficients = np.expand_dims(coefficients, tuple(range(1, f.ndim + 1)))
+            f = f[..., None]
         else:
             coefficients = coefficients[:, tap]
         total = coefficients[-1] * f
@@ -76,3 +75,15 @@ class Kernel:
         u = u if isinstance(u, np.ndarray) else _jax.settled(u)
         cell = namespace(u).floor(u)
         return cell.astype(jnp.int32), self.weights(u - cell - 0.5)
+
+    def resampler(
+        self, count: int, places: Float[Array, " sample"], gain: Array | None = None
+    ) -> Resampler:
+        """Smooths values on `count` nodes by the kernel, and reads them at `places`, in nodes.
+
+        The values are even about node 0, as a wave that starts from rest is in time.
+        """
+        cells, taps = self.taps(places)
+        offsets = np.arange(self.width, dtype=np.int32) - self.lead
+        nodes = namespace(places).minimum(abs(cells[None] + offsets[:, None]), count - 1)
+        return Resampler(count, nodes, taps.T if gain is None else taps.T * gain[None])

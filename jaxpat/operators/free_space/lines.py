@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ...geometry import Grid
-from .planar_plan import Lattice, PlanarPlan, in_plane_order
+from .sizing import Lattice, PlanarPlan, in_plane_order
 
 # Coordinates this close, in nodes, are the same but for rounding.
 _TOLERANCE = 1e-4

@@ -32,12 +32,13 @@ class FreeSpaceOperator(AbstractWaveOperator):
     It evaluates p(x, t) = IFFT[p̂0(k) cos(c‖k‖t)] at the sensors, which may lie anywhere.
 
     Args:
+        grid, medium, sensors, time: the experiment. The medium's values are numbers, not maps.
         wave_dim: 3 makes a 2-D grid a slice, one pixel thick, of a 3-D world, as real scanners
             see it. Sensors may then have a third coordinate, their height above the slice.
         method: "planar" needs sensors on lines or planes parallel to the axes. "radial" takes any
             positions, and keeps only ‖k‖ ≤ π / (the largest spacing). "auto" picks the faster.
-        max_frequency: an anti-aliasing filter that closes at this frequency, for grids that hold
-            waves too short for the sampling rate.
+        max_frequency: an anti-aliasing filter that closes at this frequency (Hz), for grids that
+            hold waves too short for the sampling rate.
         max_sound_speed, max_start, max_distance: what the tables are sized for when the sound
             speed, the time axis's start or the positions are traced. The defaults are 2000 m/s,
             a quarter of the record, and the sound's path plus the grid's diagonal.
@@ -75,7 +76,8 @@ class FreeSpaceOperator(AbstractWaveOperator):
         check_setting(grid, medium, sensors, time, wave_dim)
         self.wave_dim = wave_dimension(grid, wave_dim)
         _checks.choice(method, "method", ("auto", "planar", "radial"))
-        if extra := beyond_free_space(medium):
+        extra = beyond_free_space(medium)
+        if extra:
             raise ValueError(
                 f"FreeSpaceOperator needs a uniform, lossless medium, but this one has "
                 f"{' and '.join(extra)}: use KSpaceOperator or forward_operator."
@@ -108,14 +110,13 @@ class FreeSpaceOperator(AbstractWaveOperator):
         self.medium, self.sensors, self.time, self._face, self._members = _checks.to_device(
             (medium, sensors, time, face, members)
         )
-        given, dtype = (recipes, speed, time, top), _jax.default_float()
+        given = recipes, speed, time, top
         if lines is None or _checks.is_traced(given) or _checks.tracing():
             self._parts, self._heard = _compiled_tables(_checks.to_device(given))
         else:
             # The planar form's tables are small, and NumPy makes them sooner than JAX compiles.
-            rounded = lambda x: x.astype(dtype) if x.dtype.kind == "f" else x
             tables = _tables(*jax.device_get(given))
-            self._parts, self._heard = _checks.to_device(jax.tree.map(rounded, tables))
+            self._parts, self._heard = _checks.to_device(jax.tree.map(_in_default_float, tables))
 
     @property
     def method(self) -> str:
@@ -127,6 +128,10 @@ class FreeSpaceOperator(AbstractWaveOperator):
 
     def _adjoint(self, traces: Array) -> Array:
         return _adjoint(self._parts, self._members, self._face, self._heard, traces)
+
+
+def _in_default_float(x: np.ndarray) -> np.ndarray:
+    return x.astype(_jax.default_float()) if x.dtype.kind == "f" else x
 
 
 def _speed_bound(speed: Any, given: float | None) -> tuple[float, Any]:

@@ -16,17 +16,17 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
-from ... import _jax
+from ... import _jax, _mesh
 from ..._checks import Values, namespace
 from ..._jax import IN_BOUNDS
 from ..wave import anti_alias
 from .cosine_sum import CosineSum, real_sum, split_rfft, split_rfft_transpose
-from .planar_plan import Lattice, PlanarPlan, in_plane_order
+from .sizing import Lattice, PlanarPlan, in_plane_order
 
 _NO_WRAP: dict[str, Any] = {"allow_negative_indices": False}
 
 
-def _phases(x: Values, period: int, count: int) -> Float[Values, "point 2 k"]:
+def _phases(x: Values, period: int, count: int) -> Float[Any, "point 2 k"]:
     """The real and the imaginary part of exp(−ikx), for `x` in nodes."""
     xp = namespace(x)
     k, whole = xp.arange(count)[None], xp.round(x)[:, None]
@@ -35,7 +35,7 @@ def _phases(x: Values, period: int, count: int) -> Float[Values, "point 2 k"]:
     return xp.stack([xp.cos(angle), -xp.sin(angle)], axis=1)
 
 
-def _waves(x: Values, period: int, count: int) -> Float[Values, "point 2 k"]:
+def _waves(x: Values, period: int, count: int) -> Float[Any, "point 2 k"]:
     """The weights of an rfft's real and imaginary parts that evaluate it at the nodes `x`."""
     k = np.arange(count)[None, None]
     weights = np.where((k == 0) | (2 * k == period), 1, 2) / period
@@ -47,8 +47,8 @@ class _Steps(NamedTuple):
 
     waves: Float[Array, "step a ka"]
     squares: Float[Array, "step ka"]
-    half: Int[Array, " step"]
-    first: Int[Array, " step"]  # of the bins that the block reaches
+    half: Int[Any, " step"]
+    first: Int[Any, " step"]  # of the bins that the block reaches
 
 
 def _corner(step: _Steps) -> tuple[Array, Array, Array]:
@@ -75,30 +75,35 @@ class Planar(eqx.Module):
     @classmethod
     def build(cls, plan: PlanarPlan, lattice: Lattice, travel: Any, cutoff: Any) -> "Planar":
         """The tables, in NumPy or in JAX as the arguments are."""
-        xp, (ka, kb, kn), firsts = namespace(travel), plan.counts, plan.windows[0]
-        count, square = len(firsts) * plan.block, lambda k: (k**2).astype(travel.dtype)
+        ka, kb, kn = plan.counts
+        firsts = plan.windows[0]
+
+        def squared(numbers: np.ndarray, axis: int) -> Any:
+            return ((numbers * plan.steps[axis]) ** 2).astype(travel.dtype)
+
+        count = len(firsts) * plan.block
         a = _waves(lattice.distances, plan.periods[0], count)
         # The last block is filled with the last wavenumber, which keeps it inside its window.
         numbers = np.minimum(np.arange(count), ka - 1).reshape(-1, plan.block)
-        steps: Any = (
-            a.reshape(len(a), -1, plan.block).swapaxes(0, 1),
-            square(np.tile(numbers, (2, 1)) * plan.steps[0]),
-            np.repeat(np.arange(2, dtype=np.int32), len(firsts)),
-            np.tile(firsts, 2),
+        steps = _Steps(
+            waves=a.reshape(len(a), -1, plan.block).swapaxes(0, 1),
+            squares=squared(np.tile(numbers, (2, 1)), 0),
+            half=np.repeat(np.arange(2, dtype=np.int32), len(firsts)),
+            first=np.tile(firsts, 2),
         )
         cos, sin = _phases(lattice.middle, plan.periods[0], ka)[0]
-        tables: Any = (
-            _Steps(*steps),
-            xp.stack([cos, sin, -sin, cos]).reshape(2, 2, ka),
-            _waves(lattice.b, plan.periods[1], kb),
-            _waves(lattice.normal, plan.periods[2], kn)[0],
-            lattice.rows,
-            lattice.sides[:, None],
-            (square(np.arange(kb) * plan.steps[1]), square(np.arange(kn) * plan.steps[2])),
-            CosineSum(plan.kernel, plan.bins, travel * plan.bin_width),
-            None if cutoff is None else cutoff / plan.bin_width,
+        return cls(
+            plan=plan,
+            steps=steps,
+            turn=namespace(travel).stack([cos, sin, -sin, cos]).reshape(2, 2, ka),
+            along_b=_waves(lattice.b, plan.periods[1], kb),
+            along_normal=_waves(lattice.normal, plan.periods[2], kn)[0],
+            rows=lattice.rows,
+            sides=lattice.sides[:, None],
+            squares=(squared(np.arange(kb), 1), squared(np.arange(kn), 2)),
+            clock=CosineSum(plan.kernel, plan.bins, travel * plan.bin_width),
+            cutoff=None if cutoff is None else cutoff / plan.bin_width,
         )
-        return cls(plan, *tables)
 
     def __call__(self, image: Float[Array, "*grid"]) -> Float[Array, "point sample"]:
         @_jax.checkpoint
@@ -113,7 +118,7 @@ class Planar(eqx.Module):
         real, imaginary = split_rfft(self._along_normal(image), self.plan.periods[0])
         turn = self.turn[:, :, None, None]
         halves = turn[:, 0] * real[None] + turn[:, 1] * imaginary[None]
-        halves = jnp.pad(halves, [(0, 0)] * 3 + [(0, -halves.shape[-1] % self.plan.block)])
+        halves = _mesh.pad_rows(halves, self.plan.block, axis=3)
         blocks = jnp.moveaxis(halves.reshape(*halves.shape[:-1], -1, self.plan.block), -2, 1)
         xs = jax.lax.collapse(blocks, 0, 2), self.steps
         sums = jax.lax.scan(block, self._no_sums(image.dtype), xs)[0]
@@ -190,8 +195,9 @@ class Planar(eqx.Module):
 
     def _collect(self, bins: Array, index: Array, f: Array, gain: Any) -> Float[Array, "kn ka kb"]:
         flat, kernel = bins.ravel(), self.plan.kernel
-        near = lambda j: flat.at[index + j].get(**IN_BOUNDS) * kernel.weights(f, j)
-        return gain * _jax.total(map(near, range(kernel.width)))
+        return gain * _jax.total(
+            flat.at[index + j].get(**IN_BOUNDS) * kernel.weights(f, j) for j in range(kernel.width)
+        )
 
     def _to_sensors(self, bins: Array, waves: Float[Array, "a ka"]) -> Float[Array, "a*b bin"]:
         size = bins.shape[-1]

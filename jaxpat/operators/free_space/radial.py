@@ -15,9 +15,9 @@ from ... import _jax, _mesh
 from ..._jax import IN_BOUNDS
 from ...geometry import Grid
 from ...geometry.grid import along
+from ..resampler import Resampler
 from .green import ROW_SPACING, green_table
 from .kernel import Kernel
-from .resampler import Resampler
 
 # Each row of the table is cut into bins, on which the Green's function is a low polynomial. The
 # image then enters only by its moments in each bin, and two of those fit in one complex scatter.
@@ -101,8 +101,10 @@ class Radial(eqx.Module):
         rows = range(start, start + plan.cells + plan.kernel.width - 1)
         cutoff = None if cutoff is None else cutoff * pixel
         times, resampler = travel / pixel, None
-        if coarse := (count := plan.columns(len(times))) < len(times):
-            resampler = Resampler(plan.kernel, count, times / ROW_SPACING)
+        count = plan.columns(len(times))
+        coarse = count < len(times)
+        if coarse:
+            resampler = plan.kernel.resampler(count, times / ROW_SPACING)
             times = jnp.arange(count, dtype=times.dtype) * ROW_SPACING
         table = green_table(plan.wave_dim, rows, times, plan.reach, cutoff, plan.kernel, coarse)
         # A slice is one (largest) pixel thick.
@@ -113,7 +115,10 @@ class Radial(eqx.Module):
         mesh = self.plan.mesh
         if mesh is None:
             return self._forward(image)
-        run = lambda points, rest, image: Radial(self.plan, points, *rest)._forward(image)
+
+        def run(points: Array, rest: tuple[Array, Resampler | None], image: Array) -> Array:
+            return Radial(self.plan, points, *rest)._forward(image)
+
         split = _mesh.on_each(run, mesh, (_mesh.SPLIT, _mesh.WHOLE, _mesh.WHOLE), _mesh.SPLIT)
         points = _mesh.pad_rows(self.points, mesh.size, "edge")
         return split(points, (self.table, self.resampler), image)[: len(self.points)]
@@ -191,8 +196,9 @@ class Radial(eqx.Module):
         @_jax.checkpoint
         def profiles(group: _Offsets) -> Array:
             near = jnp.stack([taps(group, i) for i in range(_SCATTERS)])
-            shifted = lambda j: jnp.pad(near[..., j], ((0, 0), (j, width - 1 - j)))
-            return _jax.total(map(shifted, range(width)))
+            return _jax.total(
+                jnp.pad(near[..., j], ((0, 0), (j, width - 1 - j))) for j in range(width)
+            )
 
         rows = jax.lax.map(profiles, self._geometry(_SCATTERS))
         traces = rows.reshape(-1, len(self.table))[: len(self.points)] @ self.table

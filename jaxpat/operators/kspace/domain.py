@@ -24,9 +24,12 @@ def from_layer(strip: Array, length: int, axis: int) -> Array:
 
 @final
 class PML(eqx.Module):
-    """The absorbing layer outside the grid: at least `size` nodes a side, grown to a fast FFT.
+    """The stepper's absorbing layer, outside the grid. Pass one to change its thickness.
 
-    It damps by `strength * (depth / thickness)**4` nepers a node. `size=0` makes the grid periodic.
+    Args:
+        size: the least number of nodes a side; it is grown to a fast FFT length. 0 makes the grid
+            periodic.
+        strength: it damps by `strength * (depth / thickness)**4` nepers a node.
     """
 
     size: int = eqx.field(static=True)

@@ -40,7 +40,10 @@ def power_law(law: PowerLaw, coefficient: Array, speed: Array, k: Array, unit: f
     y = jnp.asarray(law.exponent)
     # In nepers a metre at the wavenumber `unit`. In SI the factors would leave float32's range.
     nepers = coefficient * (5 * math.log(10)) * (speed * (unit * 1e-6 / (2 * math.pi))) ** y
-    power = lambda e: jnp.where(k == 0, 0, jnp.where(k == 0, 1, k / unit) ** e)
+
+    def power(exponent: Array) -> Array:
+        return jnp.where(k == 0, 0, jnp.where(k == 0, 1, k / unit) ** exponent)
+
     eta = 2 * nepers / unit * jnp.tan(jnp.pi * y / 2) if law.dispersion else None
     return Loss(-2 * nepers / (speed * unit**2), power(y - 2), eta, power(y - 1))
 
@@ -73,7 +76,8 @@ class FirstOrder(eqx.Module):
         self.whole = tuple(layer(a, 0.0) for a in axes)
         self.half = tuple(layer(a, 0.5) for a in axes)
         self.loss = None
-        if (law := medium.absorption) is not None:
+        law = medium.absorption
+        if law is not None:
             coefficient = domain.extend(jnp.asarray(law.coefficient))
             self.loss = power_law(law, coefficient, speed, k, 1 / min(domain.grid.spacing))
 
@@ -101,7 +105,10 @@ class FirstOrder(eqx.Module):
         running. So a step that will be transposed keeps S² u / `gain` in place of u.
         """
         S = self.half[axis]
-        gain = lambda x: (-self.dt * S) * (self.buoyancy[axis] * x)
+
+        def gain(x: Array) -> Array:
+            return (-self.dt * S) * (self.buoyancy[axis] * x)
+
         if self.spectral.pulled_back:
             scaled = stored + slope
             return gain(scaled), S**2 * scaled
@@ -118,8 +125,8 @@ class FirstOrder(eqx.Module):
             parts.append(P * (P * part - push * self._in_layer(stretch[a], a)))
             elastic += from_layer((P**2 - 1) * part, elastic.shape[a], a)
         elastic -= stiffness * _jax.total(P * s for P, s in zip(self.whole, stretch, strict=True))
-        lost = None
-        if (loss := self.loss) is not None:
+        lost, loss = None, self.loss
+        if loss is not None:
             rate = self.spectral.multiply(loss.tau_gain, self.density * _jax.total(stretch))
             lost = self.speed2 * loss.tau * rate
             if loss.eta is not None:

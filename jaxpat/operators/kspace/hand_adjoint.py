@@ -28,7 +28,8 @@ class _Fields(NamedTuple):
 
 def _first_order_step(s: first_order.FirstOrder, later: _Fields) -> _Fields:
     rho, stretch = s.speed2 * later.pressure, 0.0
-    if (loss := s.loss) is not None:
+    loss = s.loss
+    if loss is not None:
         stretch = s.spectral.multiply(loss.tau_gain, loss.tau * rho)
         if loss.eta is not None:
             rho -= s.spectral.multiply(loss.eta_gain, loss.eta * rho)
@@ -85,7 +86,11 @@ def _sources(setup: Setup, traces: Array) -> Array:
     values = onto_faces(traces * after_pulse(setup.time, traces.dtype)[None], setup.face).T
     steps, weights = setup.sample_taps()
     empty = jnp.zeros((math.prod(setup.plan.blocks), values.shape[1]), traces.dtype)
-    add = lambda total, tap: (total.at[tap[0]].add(tap[1] * values, mode="clip"), None)
+
+    def add(total: Array, tap: tuple[Array, Array]) -> tuple[Array, None]:
+        nodes, weight = tap
+        return total.at[nodes].add(weight * values, mode="clip"), None
+
     return jax.lax.scan(add, empty, (steps.T, weights))[0]
 
 

@@ -5,7 +5,6 @@ import warnings
 from typing import Any, Literal, final
 
 import equinox as eqx
-import jax.numpy as jnp
 import numpy as np
 from jax.sharding import Mesh
 from jaxtyping import Array, ArrayLike, Float
@@ -30,18 +29,21 @@ _SLOW_TISSUE, _CFL_LIMIT = 1450.0, 0.5
 
 @final
 class KSpaceOperator(AbstractWaveOperator):
-    """The k-space pseudospectral stepper, as one jitted `lax.scan`. Sensors lie in the grid.
+    """The k-space pseudospectral stepper, as one jitted `lax.scan`.
+
+    Use it for maps of sound speed or density, and for absorption.
 
     Args:
+        grid, medium, sensors, time: the experiment. The sensors lie in the grid.
         pml: the absorbing layer, which lies outside the grid.
         substeps: steps a sample. The default is the fewest that keep the CFL number within 0.3.
             For a sound speed traced under jit it is sized for 1450 m/s and checked up to 0.5.
-        reference_speed: the speed at which the step is exact; by default the largest. Fix it to
-            compare two media, or to differentiate in a map, whose largest entry would otherwise
+        reference_speed: the speed (m/s) at which the step is exact; by default the largest. Fix it
+            to compare two media, or to differentiate in a map, whose largest entry would otherwise
             get a spike of gradient.
         scheme: "first-order" for any medium, or "second-order", about twice as fast, for constant
             density without absorption.
-        max_start: the latest start of a traced time axis; by default a quarter of the record.
+        max_start: the latest start (s) of a traced time axis; by default a quarter of the record.
         mesh: devices to split a 3-D grid over, in slabs along x.
     """
 
@@ -70,23 +72,17 @@ class KSpaceOperator(AbstractWaveOperator):
     ) -> None:
         check_setting(grid, medium, sensors, time)
         _checks.choice(scheme, "scheme", ("first-order", "second-order"))
-        if scheme == "second-order" and (reason := second_order_obstacle(medium, mesh)):
-            raise ValueError(f'The second-order scheme cannot take {reason}: use "first-order".')
         if not isinstance(pml, PML | None):
             raise TypeError(f"pml is {pml!r}: write pml=PML(size=...).")
-        if scheme == "second-order" and (size := (pml or PML()).size):
-            if size < _THIN_PML or grid.ndim == 1:
-                warnings.warn(
-                    f"In 1-D, or with a PML under {_THIN_PML} nodes, the second-order scheme has a "
-                    'mean pressure that drifts over long records: use scheme="first-order".',
-                    stacklevel=3,
-                )
-        domain = Domain.around(grid, pml or PML(), _mesh.flatten(mesh))
+        pml = pml or PML()
+        if scheme == "second-order":
+            _check_second_order(grid, medium, pml, mesh)
+        domain = Domain.around(grid, pml, _mesh.flatten(mesh))
         reference = fastest = medium.sound_speed.max()
         if reference_speed is not None:
             name = "reference_speed"
             reference = _checks.scalar(_checks.positive(reference_speed, name), name)
-            xp = jnp if _checks.is_traced(fastest, reference) else np
+            xp = _checks.namespace(fastest, reference)
             fastest = xp.maximum(fastest, reference.astype(fastest.dtype))
         steps, limit = _substeps(grid, time, fastest, reference_speed, substeps)
         dt = time.dt / steps
@@ -96,8 +92,9 @@ class KSpaceOperator(AbstractWaveOperator):
         points, face = face_points(sensors, min(grid.spacing), grid.ndim)
 
         self.grid, self._plan = grid, run.Plan(domain, scheme, steps, blocks)
-        given = (_simplified(medium), sensors, time, _places(grid, points), face)
-        self.medium, self.sensors, self.time, self._places, self._face = _checks.to_device(given)
+        self.medium = _checks.to_device(_simplified(medium))
+        self.sensors, self.time = _checks.to_device((sensors, time))
+        self._places, self._face = _checks.to_device((_places(grid, points), face))
         reference = _checks.to_device(reference)
         if limit or scheme == "second-order":
             reference = _guard(
@@ -116,7 +113,7 @@ class KSpaceOperator(AbstractWaveOperator):
         return self._plan.scheme
 
     def final_pressure(self, p0: Float[ArrayLike, "*grid"]) -> Float[Array, "*grid"]:
-        """The field on the grid at the last sample."""
+        """The field on the grid at the last sample, from the initial pressure `p0`."""
         return self._checked(run.final_pressure(self._setup, as_image(p0, self.grid, "p0")))
 
     def adjoint_by_hand(self, traces: Float[ArrayLike, "sensor sample"]) -> Float[Array, "*grid"]:
@@ -125,8 +122,14 @@ class KSpaceOperator(AbstractWaveOperator):
 
     @property
     def _setup(self) -> run.Setup:
-        arrays = self.medium, self._reference, self._places, self._face, self.time
-        return run.Setup(self._plan, *arrays)
+        return run.Setup(
+            plan=self._plan,
+            medium=self.medium,
+            reference=self._reference,
+            places=self._places,
+            face=self._face,
+            time=self.time,
+        )
 
     def _forward(self, p0: Array) -> Array:
         return run.forward(self._setup, p0)
@@ -143,7 +146,21 @@ class KSpaceOperator(AbstractWaveOperator):
 def second_order_obstacle(medium: Medium, mesh: Mesh | None) -> str | None:
     if uniform_value(medium.density) is None:
         return "a map of density"
-    return "absorption" if absorbs(medium) else None if mesh is None else "a mesh"
+    if absorbs(medium):
+        return "absorption"
+    return None if mesh is None else "a mesh"
+
+
+def _check_second_order(grid: Grid, medium: Medium, pml: PML, mesh: Mesh | None) -> None:
+    reason = second_order_obstacle(medium, mesh)
+    if reason:
+        raise ValueError(f'The second-order scheme cannot take {reason}: use "first-order".')
+    if pml.size and (pml.size < _THIN_PML or grid.ndim == 1):
+        warnings.warn(
+            f"In 1-D, or with a PML under {_THIN_PML} nodes, the second-order scheme has a "
+            'mean pressure that drifts over long records: use scheme="first-order".',
+            stacklevel=4,
+        )
 
 
 def _simplified(medium: Medium) -> Medium:
@@ -183,10 +200,15 @@ def _places(grid: Grid, points: Any) -> Any:
         "FreeSpaceOperator if the medium is uniform, or check that the positions are in metres "
         "and not millimetres."
     )
-    inside = lambda p: abs(p - middle.astype(p.dtype)) <= middle.astype(p.dtype) + 1.001
-    if (known := _checks.peek(places)) is None:
+
+    def inside(p: Any) -> Any:
+        return abs(p - middle.astype(p.dtype)) <= middle.astype(p.dtype) + 1.001
+
+    known = _checks.peek(places)
+    if known is None:
         return _checks.require(places, inside, message)
-    if (outside := np.argwhere(~inside(known))).size:
+    outside = np.argwhere(~inside(known))
+    if outside.size:
         row = outside[0, 0]
         where = (known[row] * spacing[0] + first[0]).round(7).tolist()
         raise ValueError(f"{message} Sensor {row // points.shape[1]} is at {where}.")

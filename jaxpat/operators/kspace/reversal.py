@@ -3,12 +3,12 @@
 import math
 
 import equinox as eqx
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
 from ... import _jax
+from ...geometry.time_axis import between_samples
 from ..wave import anti_alias
 from .first_order import State
 from .operator import KSpaceOperator
@@ -35,8 +35,7 @@ def _reverse(setup: Setup, y: Array, cutoff: Array | None) -> Array:
     steps = math.prod(setup.plan.blocks)
     start = jnp.asarray(setup.time.start) / setup.time.dt
     places = jnp.arange(steps, dtype=y.dtype) / setup.plan.substeps - start
-    samples = jnp.arange(y.shape[1], dtype=y.dtype)
-    held = jax.vmap(lambda row: jnp.interp(places, samples, row, left=0, right=0), out_axes=1)(y)
+    held = between_samples(y, places).T
 
     def step(state: State, values: Array) -> tuple[State, None]:
         state, target = scheme.step(state), zero.at[nodes].add(values / count[nodes])

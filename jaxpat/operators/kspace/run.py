@@ -13,7 +13,7 @@ from ...geometry import Medium, TimeAxis
 from ..wave import after_pulse, over_faces
 from .domain import Domain
 from .first_order import FirstOrder
-from .sampling import Stencil, resample, sample_taps
+from .sampling import Stencil, sample_taps, to_samples
 from .second_order import SecondOrder
 from .spectral import Spectral
 
@@ -53,7 +53,7 @@ class Setup(NamedTuple):
 
     def to_traces(self, first: Array, later: Float[Array, "block step point"]) -> Array:
         records = jnp.concatenate([first[None], later.reshape(-1, len(first))])
-        values = resample(records, *self.sample_taps())
+        values = to_samples(*self.sample_taps(), len(records))(records.T)
         return over_faces(values, self.face) * after_pulse(self.time, records.dtype)[None]
 
 
@@ -64,8 +64,16 @@ def _pieces(setup: Setup, pulled_back: bool = False) -> tuple[Any, Any]:
     """
     domain, scheme = setup.plan.domain, setup.scheme(pulled_back)
     read = Stencil(domain, setup.places)
-    heard = lambda state: (domain.split(state), read(scheme.pressure(state)))
-    return lambda p0: heard(scheme.start(domain.embed(p0))), lambda s: heard(scheme.step(s))
+
+    def start(p0: Array) -> tuple[Any, Array]:
+        state = scheme.start(domain.embed(p0))
+        return domain.split(state), read(scheme.pressure(state))
+
+    def advance(earlier: Any) -> tuple[Any, Array]:
+        state = scheme.step(earlier)
+        return domain.split(state), read(scheme.pressure(state))
+
+    return start, advance
 
 
 @_jax.jit
@@ -87,8 +95,12 @@ def adjoint(setup: Setup, traces: Array) -> Array:
     retreat = jax.vjp(advance, rest)[1]
     records = point, jax.ShapeDtypeStruct((*setup.plan.blocks, *point.shape), traces.dtype)
     first, sources = _jax.transpose(lambda r: setup.to_traces(*r), records)(traces)
-    body = lambda carry, source: (retreat((carry, source))[0], None)
-    return finish((_jax.checkpointed_scan(body, rest, sources, reverse=True)[0], first))[0]
+
+    def step_back(later: Any, source: Array) -> tuple[Any, None]:
+        return retreat((later, source))[0], None
+
+    earliest = _jax.checkpointed_scan(step_back, rest, sources, reverse=True)[0]
+    return finish((earliest, first))[0]
 
 
 @_jax.jit

@@ -9,6 +9,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
 from ... import _jax, _mesh
+from ..resampler import Resampler
 from .domain import Domain
 
 HALF_WIDTH = 8
@@ -100,11 +101,6 @@ def sample_taps(first: Array, substeps: int, samples: int) -> tuple[Array, Array
     return jnp.abs(steps[None] + substeps * jnp.arange(samples, dtype=jnp.int32)[:, None]), weights
 
 
-def resample(records: Float[Array, "step point"], steps: Array, weights: Array) -> Array:
-    """Records at every step, interpolated to the samples: (point, sample)."""
-
-    def add(total: Array, tap: tuple[Array, Array]) -> tuple[Array, None]:
-        return total + tap[1] * records.at[tap[0]].get(mode="clip"), None
-
-    empty = jnp.zeros((len(steps), records.shape[1]), records.dtype)
-    return jax.lax.scan(add, empty, (steps.T, weights))[0].T
+def to_samples(steps: Int[Array, "sample tap"], weights: Array, count: int) -> Resampler:
+    """Interpolates records at `count` steps to the samples, given what `sample_taps` gives."""
+    return Resampler(count, jnp.minimum(steps.T, count - 1), weights[:, None])

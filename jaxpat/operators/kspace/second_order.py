@@ -114,10 +114,21 @@ def _layer(domain: Domain, axis: int, reference: Array, dt: float) -> Layer:
         return along(keep, axis, domain.ndim), along(sigma / rate * (keep - 1), axis, domain.ndim)
 
     own, near, far = nodes(0), nodes(_REACH), nodes(2 * _REACH)
-    plus = lambda rows, columns: kernel[(rows[:, None] - columns[None]) % length]
+
+    def plus(rows: np.ndarray, columns: np.ndarray) -> Array:
+        return kernel[(rows[:, None] - columns[None]) % length]
+
     # D⁻D⁺ as one matrix would round to a stiffness for constants, which can make them grow.
-    stencils = plus(near, far), -plus(near, own).T, -plus(own, near).T
-    return Layer(*stencils, *memory(0.5), *memory(0.0))
+    (keep_half, take_half), (keep_whole, take_whole) = memory(0.5), memory(0.0)
+    return Layer(
+        plus=plus(near, far),
+        minus=-plus(near, own).T,
+        back=-plus(own, near).T,
+        keep_half=keep_half,
+        take_half=take_half,
+        keep_whole=keep_whole,
+        take_whole=take_whole,
+    )
 
 
 @final

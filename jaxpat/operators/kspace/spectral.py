@@ -1,6 +1,5 @@
 """The stepper's spatial operators, applied by FFT."""
 
-import functools
 import math
 from collections.abc import Callable, Sequence
 from typing import Any, final
@@ -48,19 +47,30 @@ class Spectral(eqx.Module):
 
     def multiply(self, gain: Array, field: Array) -> Array:
         """Apply a real Fourier multiplier."""
-        apply = lambda x: self._ifft(_jax.times(gain, self._fft(x)))
+
+        def apply(x: Array) -> Array:
+            return self._ifft(_jax.times(gain, self._fft(x)))
+
         return self._linear(apply, apply)(field)
 
     def gradient(self, field: Array) -> list[Array]:
         """D⁺_j of one field, for every axis j."""
-        apply = lambda x: self._slopes([self._fft(x)] * x.ndim, 1)
+
+        def apply(x: Array) -> list[Array]:
+            return self._slopes([self._fft(x)] * x.ndim, 1)
+
         return self._linear(apply, lambda xs: -self.divergence(xs))(field)
 
     def partials(self, fields: list[Array], sign: int) -> list[Array]:
         """D±_j of field j, for every axis j."""
-        apply = lambda sign, xs: self._slopes([self._fft(x) for x in xs], sign)
-        back = lambda xs: [-x for x in apply(-sign, xs)]
-        return self._linear(functools.partial(apply, sign), back)(fields)
+
+        def apply(xs: list[Array]) -> list[Array]:
+            return self._slopes([self._fft(x) for x in xs], sign)
+
+        def transposed(xs: list[Array]) -> list[Array]:
+            return [-slope for slope in self._slopes([self._fft(x) for x in xs], -sign)]
+
+        return self._linear(apply, transposed)(fields)
 
     def divergence(self, fields: list[Array]) -> Array:
         """Σ_j D⁻_j of field j."""
@@ -107,7 +117,8 @@ class Spectral(eqx.Module):
         return both.real, both.imag
 
     def _fft(self, field: Array) -> Array:
-        if (mesh := self.domain.mesh) is None:
+        mesh = self.domain.mesh
+        if mesh is None:
             return jnp.fft.rfftn(field)
 
         def slab(x: Array) -> Array:
@@ -120,7 +131,8 @@ class Spectral(eqx.Module):
 
     def _ifft(self, spectrum: Array) -> Array:
         shape = self.domain.shape
-        if (mesh := self.domain.mesh) is None:
+        mesh = self.domain.mesh
+        if mesh is None:
             return jnp.fft.irfftn(spectrum, shape, axes=range(len(shape)))
 
         def slab(x: Array) -> Array:

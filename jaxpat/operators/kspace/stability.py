@@ -21,7 +21,8 @@ def stiffness(domain: Domain, medium: Medium, reference: Array, dt: float) -> Fl
     k = jnp.geomspace(lowest, highest, 256, dtype=speed.dtype)
     lossless = (speed / reference * jnp.sin(reference * k * (dt / 2))) ** 2
     factor = jnp.ones_like(k)
-    if (law := medium.absorption) is not None:
+    law = medium.absorption
+    if law is not None:
         loss = power_law(law, jnp.max(law.coefficient), speed, k, 1 / min(spacing))
         if loss.eta is not None:
             # Dispersion so strong that c² turns negative is unstable at any step.

@@ -1,0 +1,32 @@
+"""Binary files of named arrays, which may hold a scan, positions or an image."""
+
+from collections.abc import Mapping
+from pathlib import Path
+
+from ...scans.stored import Stored
+
+
+def named_arrays(path: Path, kind: str) -> dict[str, Stored]:
+    """The numeric arrays of a file that `identify` found to be `kind`."""
+    if kind == "npy":
+        from .npy import arrays
+    elif kind == "npz":
+        from .npz import arrays
+    elif kind == "mat":
+        from .matlab_v5 import arrays
+    elif kind == "mat73":
+        from .matlab_v73 import arrays
+    elif kind == "hdf5":
+        from .hdf5 import arrays
+    else:
+        raise ValueError(
+            f"{path} is a {kind.upper()} picture: give an HDF5, .mat, .npy, .npz or text file."
+        )
+    return arrays(path)
+
+
+def listing(arrays: Mapping[str, Stored]) -> str:
+    items = [f"{name} {array.shape}" for name, array in arrays.items()]
+    if len(items) > 12:
+        items[12:] = ["..."]
+    return ", ".join(items) or "no numeric arrays"

@@ -1,0 +1,1 @@
+"""Image files, one format a module. Each has `write`, and all but PNG have `read_fields`."""

@@ -1,0 +1,107 @@
+"""Saving and loading images, in the format that the file's ending names."""
+
+import importlib
+from collections.abc import Mapping, Sequence
+from types import ModuleType
+from typing import Any
+
+import numpy as np
+from jaxtyping import ArrayLike
+
+from ...geometry import Grid
+from ...geometry.grid import axis_names
+from ..output import atomic, check_output
+from ..paths import PathLike, as_path, identify
+from .content import ImageFile, from_fields
+
+_BY_ENDING = {
+    ".npz": "npz",
+    ".h5": "hdf5",
+    ".hdf5": "hdf5",
+    ".mat": "matlab",
+    ".tif": "tiff",
+    ".tiff": "tiff",
+    ".png": "png",
+}
+_BY_CONTAINER = {"npz": "npz", "hdf5": "hdf5", "mat": "matlab", "tiff": "tiff"}
+
+
+def _format(name: str) -> ModuleType:
+    # Their libraries are slow to import, so each waits until it is used.
+    return importlib.import_module(f".{name}", __package__)
+
+
+def _checked(array: ArrayLike, grid: Grid, name: str) -> np.ndarray:
+    values = np.asarray(array)  # A view, so a memory map stays on disk.
+    if grid.shape not in (values.shape, values.shape[2:]) or not values.size:
+        raise ValueError(
+            f"{name} has shape {values.shape}, but the grid has {grid.shape}: "
+            "give the grid's shape, x first, alone or after (frame, wavelength) axes."
+        )
+    if values.dtype.kind not in "iufb":
+        raise ValueError(f"{name} has type {values.dtype}: convert it to float32 or float64.")
+    return values
+
+
+def check_capacity(path: PathLike, images: int, grid: Grid, with_std: bool) -> None:
+    """Raise now, before any long work, if that many float32 images do not fit the format."""
+    name = _BY_ENDING[as_path(path).suffix.lower()]
+    if name == "tiff":
+        _format(name).check_size(2 * images if with_std else images, grid.shape)
+    elif name == "matlab":
+        _format(name).check_size(4 * images * grid.size)
+
+
+def save_image(
+    path: PathLike,
+    image: ArrayLike,
+    grid: Grid,
+    *,
+    settings: Mapping[str, Any] | None = None,
+    std: ArrayLike | None = None,
+    wavelengths: ArrayLike | Sequence[float] | None = None,
+    axes: Sequence[str] | None = None,
+) -> None:
+    """Write an image with its grid, to keep it or to open it in another program.
+
+    Args:
+        path: Its ending picks the format: .npz, .h5, .hdf5, .mat, .tif, .tiff, or .png to draw it.
+        image: The grid's shape, alone or after (frame, wavelength) axes. It may be a memory map.
+        grid: The grid that the image is on.
+        settings: How the image was made, stored as JSON.
+        std: Each pixel's standard deviation, in the image's shape and units.
+        wavelengths: One for each image of a frame, in metres.
+        axes: The scan's names for the grid's axes, such as ("x", "z").
+    """
+    check_output(path)
+    path, image = as_path(path), _checked(image, grid, "image")
+    if std is not None:
+        std = _checked(std, grid, "std")
+        if std.shape != image.shape:
+            raise ValueError(f"std has shape {std.shape}: give the image's, {image.shape}.")
+    if wavelengths is not None:
+        wavelengths = np.ravel(np.asarray(wavelengths, dtype=float))
+        count = 1 if image.ndim == grid.ndim else image.shape[1]
+        if len(wavelengths) != count:
+            raise ValueError(
+                f"There are {len(wavelengths)} wavelengths, but the image has {count}: "
+                "give one for each."
+            )
+    names = axis_names(axes, grid.ndim)
+    content = ImageFile(image, grid, dict(settings or {}), std, wavelengths, names)
+    with atomic(path) as temporary:
+        _format(_BY_ENDING[path.suffix.lower()]).write(temporary, content)
+
+
+def load_image(path: PathLike) -> ImageFile:
+    """Read an image that `save_image` or the command line wrote, in any format but .png.
+
+    Args:
+        path: The file. The whole image is read into memory.
+    """
+    path = as_path(path)
+    kind = identify(path)
+    if kind not in _BY_CONTAINER:
+        cause = "is a figure, not data" if kind == "png" else "is not an image that jaxpat wrote"
+        raise ValueError(f"{path} {cause}: load an image saved as .npz, .h5, .mat or .tif.")
+    return from_fields(path, _format(_BY_CONTAINER[kind]).read_fields(path))

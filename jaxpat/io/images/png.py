@@ -1,0 +1,33 @@
+"""A figure of the first frame."""
+
+import math
+from pathlib import Path
+
+import numpy as np
+from matplotlib.figure import Figure
+
+from ... import plot
+from .content import ImageFile, stacks
+
+_COLUMNS = 5
+
+
+def write(path: Path, content: ImageFile) -> None:
+    arrays = stacks(content)
+    frames, count = arrays[0].shape[:2]
+    bands = math.ceil(count / _COLUMNS)
+    rows, columns = bands * len(arrays), math.ceil(count / bands)
+    figure = Figure(figsize=(5.6 * columns, 4.4 * rows), layout="constrained")
+    for part, index in np.ndindex(len(arrays), count):
+        words = ["standard deviation"] if part else []
+        if content.wavelengths is not None:
+            words.append(f"{content.wavelengths[index] * 1e9:.4g} nm")
+        elif count > 1:
+            words.append(f"wavelength {index}")
+        if frames > 1:
+            words.append(f"first of {frames} frames")
+        band, column = divmod(index, columns)
+        ax = figure.add_subplot(rows, columns, (band * len(arrays) + part) * columns + column + 1)
+        array = np.array(arrays[part][0, index])
+        plot.image(array, content.grid, ax=ax, title=", ".join(words), labels=content.axes)
+    figure.savefig(path, format="png", dpi=150)

@@ -1,0 +1,72 @@
+"""Paths, and telling what kind of file is at one."""
+
+import os
+from collections.abc import Callable
+from pathlib import Path
+
+from .errors import reading
+
+PathLike = str | os.PathLike[str]
+
+_MARKS = {
+    b"\x89HDF\r\n\x1a\n": "hdf5",
+    b"\x93NUMPY": "npy",
+    b"PK\x03\x04": "npz",
+    b"PK\x05\x06": "npz",
+    b"MATLAB 5.0": "mat",
+    b"II*\0": "tiff",
+    b"MM\0*": "tiff",
+    b"\x89PNG": "png",
+}
+
+
+def as_path(path: PathLike) -> Path:
+    if not isinstance(path, str | os.PathLike):
+        raise ValueError(f"Expected a file's path, but got {path!r:.60}: pass a string or a Path.")
+    return Path(os.path.expanduser(path))
+
+
+def identify(path: Path) -> str:
+    """The container that a file is, by its first bytes; "text" where they mark none."""
+    if path.is_dir():
+        raise IsADirectoryError(f"{path} is a folder: name a file in it.")
+    if not path.exists():
+        raise FileNotFoundError(f"{path} does not exist: check the name and the folder.")
+    if not path.is_file():
+        raise OSError(f"{path} is a pipe or a device: save its contents to a file first.")
+    with reading(path, "a data"), path.open("rb") as file:
+        head = file.read(2056)
+    if not head:
+        raise ValueError(f"{path} is empty: copy or export it again.")
+    for mark, kind in _MARKS.items():
+        if head.startswith(mark):
+            return kind
+    if any(head.startswith(b"\x89HDF", offset) for offset in (512, 1024, 2048)):
+        # Early v7.3 files call themselves 7.0.
+        return "mat73" if head.startswith(b"MATLAB") else "hdf5"
+    if head[124:128] in (b"\0\1IM", b"\1\0MI"):
+        return "mat"
+    if path.suffix.lower() in (".h5", ".hdf5", ".npy", ".npz", ".mat"):
+        advice = "save it with -v7 or -v7.3" if path.suffix.lower() == ".mat" else "export it again"
+        raise ValueError(
+            f"{path} does not begin as a {path.suffix} file does, so it is damaged or in another "
+            f"format: {advice}, or rename it to .txt if it is a table of numbers."
+        )
+    return "text"
+
+
+def unchanged(path: Path) -> Callable[[], Path]:
+    """A function that gives the file's full path for as long as it is the same file."""
+    path = path.resolve()
+
+    def state() -> tuple[int, int] | None:
+        return (path.stat().st_size, path.stat().st_mtime_ns) if path.exists() else None
+
+    first = state()
+
+    def checked() -> Path:
+        if state() != first:
+            raise OSError(f"{path} has changed or gone since it was loaded: load it again.")
+        return path
+
+    return checked

@@ -1,0 +1,59 @@
+"""What makes two runs the same run, so that one may finish the other."""
+
+import hashlib
+import os
+from typing import Any
+
+import equinox as eqx
+import jax
+import numpy as np
+
+from ..scans import Scan
+from .parsing import parsed
+
+
+def plain(value: Any) -> Any:
+    """An option as JSON can hold it. Objects and long arrays go by their name and a digest."""
+    if value is None or isinstance(value, str | bool | int | float):
+        return value
+    if isinstance(value, os.PathLike):
+        return os.fspath(value)
+    if isinstance(value, list | tuple) or eqx.is_array(value):
+        items = np.asarray(value, object)
+        if items.size <= 16:
+            return items.tolist()
+    return f"{type(value).__name__} {_digest(value)}"
+
+
+def _digest(value: Any, depth: int = 3) -> str:
+    leaves, structure = jax.tree.flatten(value)
+    total = hashlib.sha256(str(structure).encode())
+    for leaf in leaves:
+        if eqx.is_array(leaf):
+            total.update(np.ascontiguousarray(leaf).tobytes())
+        elif hasattr(leaf, "__dict__"):
+            # The text of a function or a plain object holds its address, which differs by run.
+            name = getattr(leaf, "__qualname__", type(leaf).__qualname__)
+            total.update(f"{name} {_digest(vars(leaf), depth - 1) if depth else ''}".encode())
+        else:
+            total.update(repr(leaf).encode())
+    return total.hexdigest()[:16]
+
+
+def fingerprint(scan: Scan, options: dict[str, Any]) -> dict[str, Any]:
+    """The options, and what identifies the scan: its files, or else its traces."""
+    files = [
+        [path.name, path.stat().st_size, path.stat().st_mtime_ns] for path in scan.origin.files
+    ]
+    known = scan.sensors, scan.time, scan.sound_speed, scan.field_of_view, scan.impulse_response
+    identity = {"files": files, "geometry": _digest(known)}
+    if not scan.origin.loaded:
+        frames = [_digest(scan.read(*index)) for index in np.ndindex(scan.shape[:2])]
+        identity["traces"] = _digest(frames)
+    return options | identity
+
+
+def comparable(old: dict[str, Any], new: dict[str, Any]) -> tuple[dict[str, Any], dict[str, Any]]:
+    """Two fingerprints in which 25mm equals 0.025."""
+    # The first release recorded no digest of the geometry.
+    return parsed({"geometry": new["geometry"]} | old), parsed(new)

@@ -1,0 +1,163 @@
+"""How one frame's traces become an image."""
+
+import dataclasses
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+from jaxtyping import Array
+
+from .. import _checks, _jax, direct, inference, priors, solvers
+from ..operators import Operator
+from ..priors import GaussianPrior, Prior, ProximalPrior
+from ..priors.contract import SampledPrior, check_prior
+from ..scans.prepare import Frame, Preparation
+from ..scans.survey import Survey
+
+METHODS = ("model", "das", "ubp", "fft")
+PRIORS = ("sobolev", "fourier", "wavelet", "matern", "tv")
+_KRYLOV_STEPS = 50
+
+
+class Solved(NamedTuple):
+    image: np.ndarray
+    info: dict[str, Any]
+    std: np.ndarray | None = None
+
+
+@dataclasses.dataclass(frozen=True, kw_only=True)
+class Method:
+    """The keywords of `reconstruct_scan` that concern the solve, in SI units."""
+
+    method: str
+    prior: str | Prior | None
+    smoothness: float | None
+    length_scale: float | None
+    alpha: float | str | None
+    steps: int | None
+    nonnegative: bool
+    uncertainty: int | None
+    seed: int | None
+
+    def __post_init__(self) -> None:
+        _checks.choice(self.method, _checks.option("method"), METHODS)
+        if self.method != "model":
+            self._refuse(f"--method {self.method}", *(set(vars(self)) - {"method"}))
+        if isinstance(self.prior, str):
+            _checks.choice(self.prior, _checks.option("prior"), PRIORS)
+            if self.prior == "tv":
+                self._refuse("--prior tv", "smoothness", "length_scale", "uncertainty")
+        elif self.prior is not None:
+            check_prior(self.prior)
+            self._refuse("a prior of your own", "smoothness", "length_scale")
+            if not _checks.follows(self.prior, SampledPrior):
+                self._refuse("a prior that cannot be sampled", "uncertainty")
+        if self.nonnegative:
+            self._refuse("--nonnegative", "uncertainty")
+        if self.uncertainty is None:
+            self._refuse("no --uncertainty", "seed")
+        else:
+            _checks.count(self.uncertainty, _checks.option("uncertainty"))
+        if self.steps is not None:
+            _checks.count(self.steps, _checks.option("steps"))
+
+    def _refuse(self, cause: str, *names: str) -> None:
+        for name in sorted(names):
+            value = getattr(self, name)
+            if value is not None and value is not False:
+                raise ValueError(
+                    f"--{name.replace('_', '-')} has no meaning with {cause}: leave one of them "
+                    f"out ({name}= in Python)."
+                )
+
+    def memory(self, found: Survey) -> int:
+        """About the bytes that one image takes to make."""
+        values = found.grid.size + found.scan.shape[2] * found.scan.shape[3]
+        if self.method != "model":
+            return 4 * 16 * values
+        stored = 2 * (self.steps or _KRYLOV_STEPS) + 4 * (self.uncertainty or 0)
+        return 4 * (stored + 8 * 2**found.grid.ndim + 32) * values
+
+    def make_prior(self, prepared: Preparation) -> Prior:
+        if not isinstance(self.prior, str | None):
+            return self.prior
+        if self.prior == "tv":
+            return priors.TotalVariation()
+        default = prepared.prior
+        length = float(default.length_scale) if self.length_scale is None else self.length_scale
+        if self.prior == "matern":
+            return priors.Matern(0.5 if self.smoothness is None else self.smoothness, length)
+        kind = priors.WaveletSobolev if self.prior == "wavelet" else priors.FourierSobolev
+        return kind(float(default.s) if self.smoothness is None else self.smoothness, length)
+
+    def describe(self, prior: Prior) -> str:
+        if self.method != "model":
+            return f"Method: {self.method}, a preview in arbitrary units."
+        if isinstance(prior, priors.TotalVariation):
+            return "Prior: total variation."
+        if isinstance(prior, priors.Matern):
+            return f"Prior: Matérn, nu = {prior.nu:g}, rho = {prior.rho * 1e3:.3g} mm."
+        if isinstance(prior, priors.FourierSobolev | priors.WaveletSobolev):
+            length = prior.length_scale * 1e3
+            return f"Prior: Sobolev, s = {prior.s:.3g}, length scale {length:.3g} mm."
+        return f"Prior: {type(prior).__name__}."
+
+    def run(
+        self, prepared: Preparation, frame: Frame, prior: Prior, alpha: float | str | None
+    ) -> Solved:
+        if self.method != "model":
+            return Solved(np.asarray(self._preview(prepared, frame)), {})
+        operator = prepared.operator(frame)
+        solution = inference.reconstruct(
+            operator,
+            frame.traces,
+            prior,
+            alpha,  # pyright: ignore[reportArgumentType]
+            solver=self._solver(prior),
+            nonnegative=self.nonnegative,
+        )
+        info = {
+            "alpha": solution.alpha.item(),
+            "residual": solution.residual.item(),
+            "converged": solution.converged.item(),
+            "misfit": misfit(operator, solution.image, frame.traces),
+        }
+        if self.uncertainty is None:
+            return Solved(np.asarray(solution.image), info)
+        assert frame.noise_std is not None and _checks.follows(prior, SampledPrior)
+        drawn = inference.posterior(
+            operator,
+            frame.traces,
+            prior,
+            key=jax.random.key(self.seed or 0),
+            num_samples=self.uncertainty,
+            alpha=solution.alpha,
+            noise_std=max(frame.noise_std, 1e-15),
+            solver=solvers.CG(4 * (self.steps or _KRYLOV_STEPS), tolerance=1e-4),
+        )
+        info |= {"noise_std": drawn.noise_std.item(), "draws_converged": drawn.converged.item()}
+        return Solved(np.asarray(solution.image), info, np.asarray(drawn.std))
+
+    def _solver(self, prior: Prior) -> solvers.AbstractSolver:
+        if _checks.follows(prior, GaussianPrior):
+            if self.nonnegative:
+                return solvers.ADMM(self.steps or solvers.ADMM().steps)
+            return solvers.GolubKahan(self.steps or _KRYLOV_STEPS)
+        if _checks.follows(prior, ProximalPrior):
+            return solvers.FISTA(self.steps or solvers.FISTA().steps)
+        return solvers.GradientDescent(steps=self.steps or 500, tolerance=1e-4)
+
+    def _preview(self, prepared: Preparation, frame: Frame) -> Array:
+        setting = prepared.grid, prepared.medium, prepared.sensors, prepared.time
+        if self.method == "das":
+            return direct.delay_and_sum(*setting, frame.traces)
+        if self.method == "ubp":
+            return direct.universal_backprojection(
+                *setting, frame.traces, wave_dim=prepared.wave_dim
+            )
+        return direct.fft_reconstruction(*setting, frame.traces)
+
+
+def misfit(operator: Operator, image: Any, traces: Array) -> float:
+    """‖Kx − y‖ / ‖y‖."""
+    return float(_jax.divide(_jax.norm(operator(image) - traces), _jax.norm(traces)))

@@ -1,0 +1,44 @@
+"""The linear steps that both the data and the model go through."""
+
+from typing import final
+
+import equinox as eqx
+import numpy as np
+from jaxtyping import Array, Float
+
+from .. import _jax
+from ..geometry import Grid, Sensors, TimeAxis
+from ..operators import BandPass
+from ..operators.setting import distances
+
+# Samples over which a muted stretch fades in.
+FADE = 24
+
+
+@final
+class Cleaning(eqx.Module):
+    """Take out each channel's mean, zero what is not `valid`, filter, and apply the `window`."""
+
+    time: TimeAxis
+    valid: Float[Array, "sensor sample"]
+    window: Float[Array, "sensor sample"]
+    band: BandPass | None
+    remove_offset: bool = eqx.field(static=True)
+
+    @_jax.jit
+    def __call__(self, y: Array) -> Array:
+        valid, window = self.valid.astype(y.dtype), self.window.astype(y.dtype)
+        if self.remove_offset:
+            y -= _jax.divide((valid * y).sum(1, keepdims=True), valid.sum(1, keepdims=True))
+        return window * (valid * y if self.band is None else self.band(valid * y, self.time))
+
+
+def audible(
+    grid: Grid, sensors: Sensors, time: TimeAxis, speed: float, wave_dim: int
+) -> Float[np.ndarray, "sensor sample"]:
+    """1 at the samples that sound from the grid can reach, fading to 0 around them."""
+    near, far = (d[:, None] / speed for d in distances(grid, np.asarray(sensors.positions)))
+    # 2-D waves have a tail that never ends.
+    late = time.times - (np.inf if wave_dim == 2 else far)
+    outside = np.maximum(near - time.times, late) / (FADE * time.dt) - 0.5
+    return (0.5 + 0.5 * np.cos(np.pi * np.clip(outside, 0, 1))) * (outside < 1)
