@@ -1,5 +1,6 @@
 PYTHON ?= python3
 BIN := .venv/bin
+PYTEST := $(BIN)/pytest -q -n 2 --dist worksteal
 
 .PHONY: demo test test-slow lint notebooks
 
@@ -7,10 +8,11 @@ demo: .venv/.has-core
 	$(BIN)/jaxpat demo
 
 test: .venv/.has-test
-	$(BIN)/pytest -q -n 2 --dist worksteal --quick-compile -m "not slow"
+	$(PYTEST) --quick-compile -m "not slow and not optimised"
 
 test-slow: .venv/.has-test
-	$(BIN)/pytest -q -n 2 --dist worksteal -m slow
+	$(PYTEST) --quick-compile -m slow
+	$(PYTEST) -m optimised
 
 lint: .venv/.has-test .venv/.has-lint
 	$(BIN)/ruff check .

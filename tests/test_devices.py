@@ -14,6 +14,7 @@ COMMAND = [sys.executable, str(Path(__file__).with_name("sharded_checks.py"))]
 GRID, TIME = pat.Grid((16, 16), DX), pat.TimeAxis(30, 2e-8)
 
 
+@pytest.mark.slow
 def test_four_virtual_devices():
     assert "same on 4 devices" in subprocess.check_output(COMMAND, text=True, timeout=400)
 

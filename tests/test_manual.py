@@ -36,6 +36,7 @@ def test_the_reference_names_the_whole_interface():
 
 @pytest.mark.filterwarnings("ignore")
 @pytest.mark.parametrize("path", NOTEBOOKS, ids=lambda path: path.stem)
+@pytest.mark.slow
 def test_notebooks(path):
     """Every cell runs, at the small sizes that the parameters cell keeps in its metadata."""
     cells, names = [c for c in nbformat.read(path, 4).cells if c.cell_type == "code"], {}
@@ -45,7 +46,7 @@ def test_notebooks(path):
     assert any("image/png" in out.get("data", {}) for cell in cells for out in cell.outputs)
 
 
-@pytest.mark.slow
+@pytest.mark.optimised
 def test_the_papers_study_in_small(tmp_path):
     paper(["--quick", "--phantoms", "shapes", "--layouts", "two sides", "--output", str(tmp_path)])
     results = json.loads((tmp_path / "results.json").read_text())["results"]

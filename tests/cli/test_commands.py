@@ -109,7 +109,7 @@ def test_an_interrupted_run_resumes(scan, monkeypatch, folder):
     assert not list(folder.glob("*.partial"))
 
 
-@pytest.mark.slow
+@pytest.mark.optimised
 def test_uncertainty_grows_with_depth():
     run("simulate -o line.hdf5 --line 0.4mm --sensors 32 --wave-dim 2 --noise 0.1 " + SMALL)
     run("reconstruct line.hdf5 -o image.npz --pixels 48 --uncertainty 6 --steps 20")
@@ -152,7 +152,7 @@ def test_the_demo(folder, capsys):
     assert (folder / "demo.png").read_bytes()[:4] == b"\x89PNG"
 
 
-@pytest.mark.slow
+@pytest.mark.optimised
 def test_the_measured_scan(reference):
     run("reconstruct --pixels 333 --fov 25mm -o image.npz", reference("scans/invivo_ipasc.hdf5"))
     with h5py.File(reference("scans/invivo_patato.hdf5")) as file:
@@ -163,13 +163,14 @@ def test_the_measured_scan(reference):
         assert sharpness(ours) > sharpness(theirs)
 
 
-@pytest.mark.slow
+@pytest.mark.optimised
 def test_autofocus_on_the_measured_scan(reference):
     options = "--pixels 333 --fov 25mm --sound-speed 1520 --autofocus --method das"
     run(f"reconstruct -o image.npz {options}", reference("scans/invivo_ipasc.hdf5"))
     assert pat.load_image("image.npz").settings["sound_speed"] == pytest.approx(1468, abs=8)
 
 
+@pytest.mark.optimised
 def test_the_line_array_shows_its_points(reference):
     run("reconstruct -o image.npz", reference("ipasc/simpa_line_array.hdf5"))
     stored = pat.load_image("image.npz")

@@ -79,3 +79,11 @@ def test_time_reversal_undoes_absorption_and_is_not_the_adjoint():
     assert relative(K.adjoint(y), undone) > 0.5
     with pytest.raises(ValueError, match="cutoff"):
         pat.time_reversal(grid, lossy, sensors, TIME, y)
+
+
+def test_time_reversal_keeps_a_last_sample_that_rounding_would_push_out():
+    grid, sensors = pat.Grid(32, DX), pat.Sensors([[0.0]])
+    for start in 2e-8 * np.arange(1, 12):
+        last = np.eye(1, 6, 5)
+        image = pat.time_reversal(grid, WATER, sensors, pat.TimeAxis(6, 2e-8, start), last)
+        assert np.abs(image).max() > 0.05

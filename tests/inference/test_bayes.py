@@ -65,7 +65,7 @@ def waves(sides, pixels=48, sensors=24):
     return pat.forward_operator(grid, WATER, pat.Sensors.sides(grid, sensors, sides), time)
 
 
-@pytest.mark.slow
+@pytest.mark.optimised
 def test_intervals_cover_and_widen_with_depth(float32):
     operator, prior, covered = waves("left"), pat.Matern(0.5, 2 * DX), []
     for seed in range(3):
@@ -78,6 +78,7 @@ def test_intervals_cover_and_widen_with_depth(float32):
     assert found.std[-8:].mean() > 1.2 * found.std[:8].mean()
 
 
+@pytest.mark.optimised
 def test_fit_matern_recovers_a_known_prior(float32):
     operator = waves(["left", "bottom"], 64, 48)
     truth = pat.Matern(1.0, 3 * DX, 2.5).sample(KEY, operator.grid)
@@ -110,10 +111,11 @@ def test_each_rule_meets_its_dense_definition():
     ("prior", "slack"),
     [
         (pat.FourierSobolev(1.5, DX), 1.05),
-        pytest.param(pat.TotalVariation(), 1.1, marks=pytest.mark.slow),
+        (pat.TotalVariation(), 1.1),
     ],
     ids=["H", "TV"],
 )
+@pytest.mark.optimised
 def test_the_automatic_alpha_is_near_the_best(float32, prior, slack):
     operator, fine = waves(["left", "bottom"]), pat.Grid((96, 96), DX / 2)
     truth = pat.phantoms.random_shapes(fine, KEY)

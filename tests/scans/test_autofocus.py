@@ -7,9 +7,8 @@ import jaxpat as pat
 pytestmark = pytest.mark.usefixtures("float32")
 
 
-@pytest.mark.parametrize(
-    ("layout", "wave_dim"), [("ring", 3), pytest.param("line", 2, marks=pytest.mark.slow)]
-)
+@pytest.mark.parametrize(("layout", "wave_dim"), [("ring", 3), ("line", 2)])
+@pytest.mark.optimised
 def test_autofocus_on_simulated_data(layout, wave_dim):
     grid, time = pat.Grid((160, 160), DX), pat.TimeAxis(900, 25e-9)
     sensors = pat.Sensors.arc(12e-3, 96) if layout == "ring" else pat.Sensors.sides(grid, 128)

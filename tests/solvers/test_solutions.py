@@ -226,12 +226,13 @@ def test_bad_input_is_named(arguments, options, words):
 @pytest.mark.parametrize(
     ("side", "prior", "limit"),
     [
-        pytest.param("one", "wavelet", 0.60, marks=pytest.mark.slow),
+        ("one", "wavelet", 0.60),
         ("two", "wavelet", 0.30),
-        pytest.param("one", "tv", 0.32, marks=pytest.mark.slow),
-        pytest.param("two", "tv", 0.125, marks=pytest.mark.slow),
+        ("one", "tv", 0.32),
+        ("two", "tv", 0.125),
     ],
 )
+@pytest.mark.optimised
 def test_the_papers_reconstruction_from_kwaves_data(reference, float32, side, prior, limit):
     data = np.load(reference("kwave/paper_shapes.npz"))
     grid, time = pat.Grid((512, 512), 50e-3 / 512), pat.TimeAxis(2508, 19.53e-9)
@@ -248,3 +249,21 @@ def test_the_papers_reconstruction_from_kwaves_data(reference, float32, side, pr
     assert (
         pat.metrics.relative_error(image, data["p0"], grid, pat.Grid((1000, 1000), 5e-5)) <= limit
     )
+
+
+def test_plain_classes_follow_the_contracts():
+    class Dense:
+        grid = K.grid
+
+        def __call__(self, p0):
+            return (A @ p0.ravel()).reshape(Y.shape)
+
+        def adjoint(self, traces):
+            return (A.T @ traces.ravel()).reshape(K.grid.shape)
+
+    class Forwarding:
+        def __getattr__(self, name):
+            return getattr(PRIOR, name)
+
+    solution = pat.reconstruct(Dense(), Y, Forwarding(), ALPHA, solver=pat.CG(200))
+    assert relative(solution.image.ravel(), EXACT) < 1e-8

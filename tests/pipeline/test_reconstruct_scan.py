@@ -1,0 +1,128 @@
+import dataclasses
+import importlib
+import inspect
+from pathlib import Path
+
+import numpy as np
+import pytest
+from helpers import noise, relative
+
+import jaxpat as pat
+from jaxpat.cli import main
+from jaxpat.cli.options import Reading
+from jaxpat.cli.reconstruct import Preparing, Solving
+from jaxpat.pipeline import run
+
+pytestmark = pytest.mark.usefixtures("as_a_user")
+GRID, TIME = pat.Grid((24, 24), 2.5e-4), pat.TimeAxis(160, 5e-8)
+RING = pat.Sensors.arc(6e-3, 16)
+VIEW = {"pixels": 24, "fov": 6e-3}
+
+
+@pytest.fixture
+def study():
+    """Two frames at two wavelengths, of strengths 1 to 4."""
+    K = pat.forward_operator(GRID, pat.Medium(1500), RING, TIME, wave_dim=3)
+    y = np.asarray(K(pat.phantoms.smooth(pat.phantoms.disc(GRID, 5e-4, 1e-3), GRID)))
+    y = y + 0.02 * np.abs(y).max() * noise(y.shape)
+    traces = y * np.arange(1.0, 5).reshape(2, 2, 1, 1)
+    return pat.Scan(traces, RING, TIME, sound_speed=1500, wavelengths=[700e-9, 850e-9])
+
+
+def test_the_call_has_every_option_of_the_command_and_its_default():
+    takes = (
+        inspect.signature(pat.load).parameters | inspect.signature(pat.reconstruct_scan).parameters
+    )
+    for group in (Preparing, Solving, Reading):
+        for field in dataclasses.fields(group):
+            assert takes[field.name].default == field.default
+
+
+def test_the_call_and_the_command_agree(study):
+    pat.save("study.hdf5", study)
+    assert main("reconstruct study.hdf5 -o command.npz --pixels 24 --fov 6mm".split()) == 0
+    result = pat.reconstruct_scan(study, **VIEW)
+    result.save("call.npz")
+    command, call = pat.load_image("command.npz"), pat.load_image("call.npz")
+    assert relative(call.image, command.image) < 1e-4
+    assert call.grid == command.grid == result.grid
+    assert list(result.notes) == command.settings["notes"]
+    assert result.std is None
+    np.testing.assert_array_equal(call.wavelengths, study.wavelengths)
+    np.testing.assert_allclose(
+        result.image.max((2, 3)) / result.image[0, 0].max(), [[1, 2], [3, 4]], 1e-2
+    )
+
+
+def test_the_misfit_is_that_of_the_image(study):
+    result, prepared = pat.reconstruct_scan(study, **VIEW), pat.prepare(study, **VIEW)
+    frame = prepared.frame(1, 0)
+    expected = relative(prepared.operator(frame)(result.image[1, 0]), frame.traces)
+    assert result.misfit.shape == (2, 2)
+    assert result.misfit[1, 0] == pytest.approx(expected, rel=1e-3)
+    assert pat.reconstruct_scan(study, method="das", **VIEW).misfit is None
+
+
+def test_a_prior_of_ones_own_and_error_bars(study):
+    one = pat.Scan(study.read(), RING, TIME, sound_speed=1500)
+    named = pat.reconstruct_scan(one, smoothness=1.5, length_scale="0.5mm", **VIEW)
+    own = pat.reconstruct_scan(one, prior=pat.FourierSobolev(1.5, 5e-4), uncertainty=2, **VIEW)
+    np.testing.assert_array_equal(own.image, named.image)
+    assert own.std.shape == GRID.shape
+    assert own.std.min() > 0
+    assert isinstance(own.misfit, float)
+
+
+def test_options_override_a_loaded_scan_and_leave_it_alone(study):
+    result = pat.reconstruct_scan(study, sound_speed="1.48mm/us", method="das", **VIEW)
+    assert (result.settings["sound_speed"], study.sound_speed) == (1480, 1500)
+    with pytest.raises(ValueError, match="pass it to load"):
+        pat.reconstruct_scan(study, ring="6mm")
+    with pytest.raises(TypeError, match="pixel="):
+        pat.reconstruct_scan(study, pixel=24)
+
+
+def interrupt(line):
+    if line.startswith("Frame 0, wavelength 1"):
+        raise KeyboardInterrupt
+
+
+def test_a_run_from_memory_resumes_only_on_the_same_traces(study):
+    options, said = {"output": "out.h5", "method": "das", "pixels": 24}, []
+    with pytest.raises(KeyboardInterrupt):
+        pat.reconstruct_scan(study, fov=6e-3, log=interrupt, **options)
+    other = pat.Scan(study.traces[::-1], RING, TIME, sound_speed=1500)
+    with pytest.raises(ValueError, match="traces was"):
+        pat.reconstruct_scan(other, fov=6e-3, **options)
+    result = pat.reconstruct_scan(study, fov="6mm", log=said.append, **options)
+    assert "Resuming: 2 of 4 images are finished." in said
+    np.testing.assert_array_equal(
+        result.image, pat.reconstruct_scan(study, method="das", **VIEW).image
+    )
+    assert [path.name for path in Path().iterdir()] == ["out.h5"]
+
+
+def test_a_large_stack_goes_straight_to_a_file(study, monkeypatch):
+    endless = np.broadcast_to(study.read(), (10**7, 1, *study.shape[2:]))
+    with pytest.raises(MemoryError, match="output="):
+        pat.reconstruct_scan(pat.Scan(endless, RING, TIME), pixels=1000, method="das")
+    monkeypatch.setattr(run, "_SMALL", 100)
+    result = pat.reconstruct_scan(study, output="out.npz", method="das", **VIEW)
+    assert isinstance(result.image, np.memmap)
+    np.testing.assert_array_equal(result.image, np.load("out.npz")["image"])
+
+
+def test_saving_never_overwrites_the_scan(study):
+    pat.save("study.h5", study)
+    with pytest.raises(ValueError, match="overwrite the input"):
+        pat.reconstruct_scan("study.h5", method="das", **VIEW).save("study.h5")
+
+
+def test_each_step_runs_once_and_only_where_needed(study, monkeypatch):
+    calls, prepare = [], importlib.import_module("jaxpat.scans.prepare")
+    monkeypatch.setattr(prepare, "find_focus", lambda *a, **k: calls.append("focus") or 1500.0)
+    monkeypatch.setattr(prepare, "estimate_noise", lambda y: calls.append("noise"))
+    survey = run.survey
+    monkeypatch.setattr(run, "survey", lambda *a: calls.append("survey") or survey(*a))
+    pat.reconstruct_scan(study, autofocus=True, method="das", **VIEW)
+    assert calls == ["survey", "focus"]
