@@ -6,7 +6,14 @@ from typing import TYPE_CHECKING, Any
 from . import metrics, phantoms
 from ._mesh import device_mesh
 from ._version import __version__ as __version__
-from .direct import delay_and_sum, fft_reconstruction, time_reversal, universal_backprojection
+from .direct import (
+    delay_and_sum,
+    delay_multiply_and_sum,
+    envelope,
+    fft_reconstruction,
+    time_reversal,
+    universal_backprojection,
+)
 from .geometry import Disc, Grid, Medium, PowerLaw, Rectangle, Segment, Sensors, TimeAxis
 from .inference import (
     Posterior,
@@ -17,7 +24,15 @@ from .inference import (
     reconstruct,
     reconstruct_frames,
 )
-from .io import kwave_positions, load, load_image, save, save_image
+from .io import (
+    kwave_positions,
+    load,
+    load_calibration,
+    load_image,
+    save,
+    save_calibration,
+    save_image,
+)
 from .operators import (
     PML,
     AbstractOperator,
@@ -47,7 +62,7 @@ from .priors import (
     WaveletLevels,
     WaveletSobolev,
 )
-from .scans import Preparation, Scan, autofocus, prepare
+from .scans import Calibration, Preparation, Scan, autofocus, prepare
 from .solvers import (
     ADMM,
     CG,
@@ -71,6 +86,7 @@ __all__ = [
     "AbstractSolver",
     "BandPass",
     "CG",
+    "Calibration",
     "Covariance",
     "Denoiser",
     "Disc",
@@ -111,14 +127,17 @@ __all__ = [
     "autofocus",
     "barzilai_borwein",
     "delay_and_sum",
+    "delay_multiply_and_sum",
     "dense_matrix",
     "device_mesh",
+    "envelope",
     "estimate_noise",
     "fft_reconstruction",
     "fit_matern",
     "forward_operator",
     "kwave_positions",
     "load",
+    "load_calibration",
     "load_image",
     "metrics",
     "operator_norm",
@@ -130,6 +149,7 @@ __all__ = [
     "reconstruct_frames",
     "reconstruct_scan",
     "save",
+    "save_calibration",
     "save_image",
     "time_reversal",
     "universal_backprojection",

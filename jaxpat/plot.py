@@ -1,7 +1,7 @@
 """Plots with matplotlib. Each function takes axes, or makes them, and returns them."""
 
 from collections.abc import Mapping, Sequence
-from typing import Any
+from typing import Any, Literal
 
 import matplotlib.pyplot as plt
 import numpy as np
@@ -45,6 +45,8 @@ def image(
     labels: Sequence[str] | None = None,
     project: int = 2,
     colorbar: bool = True,
+    top: Literal["+y", "-y", "+x", "-x"] = "+y",
+    decibels: float | None = None,
     **style: Any,
 ) -> Axes:
     """An image in millimetres with x across and y up. A 1-D image is a curve.
@@ -57,6 +59,8 @@ def image(
         labels: names for the grid's axes.
         project: a volume is shown as its maximum along this axis.
         colorbar: whether to add one.
+        top: the side of the picture's two axes that is drawn at the top: a probe's, say.
+        decibels: show this range below the peak (or `vmax`) on a logarithmic scale.
         style: for `imshow`.
     """
     ax = _axes(ax)
@@ -64,6 +68,14 @@ def image(
     _checks.choice(project, "project", (0, 1, 2))
     shown = [a for a in range(grid.ndim) if grid.ndim < 3 or a != project]
     flat = _flat(values, grid, project)
+    _checks.choice(top, "top", ("+y", "-y", "+x", "-x"))
+    if top[1] == "x" and grid.ndim > 1:
+        flat, shown = flat.T, shown[::-1]
+    if decibels is not None:
+        floor = -_checks.static_number(decibels, "decibels")
+        peak = style.pop("vmax", np.abs(flat).max()) or 1.0
+        flat = 20 * np.log10(np.maximum(np.abs(flat) / peak, 10 ** (floor / 20)))
+        style |= {"vmin": floor, "vmax": 0} if grid.ndim > 1 else {}
     if grid.ndim == 1:
         ax.plot(grid.axes[0] * 1e3, flat, **style)
     else:
@@ -72,8 +84,10 @@ def image(
         style = {"cmap": "inferno", "interpolation": "antialiased", **style}
         drawn = ax.imshow(flat.T, origin="lower", extent=(x0, x1, y0, y1), **style)
         ax.set_ylabel(f"{names[shown[1]]} (mm)")
+        if top[0] == "-":
+            ax.invert_yaxis()
         if colorbar:
-            ax.figure.colorbar(drawn, ax=ax, shrink=0.85)
+            ax.figure.colorbar(drawn, ax=ax, shrink=0.85, label=None if decibels is None else "dB")
     if sensors is not None:
         spots = np.asarray(sensors.positions)[:, shown] * 1e3
         heights = spots[:, 1] if grid.ndim > 1 else np.zeros(len(spots))

@@ -17,31 +17,59 @@ class Preparing:
     pixels: str | None = None
     """Along the longest side, or for each axis as in 400,200; by default, from the bandwidth."""
     fov: str | None = None
-    """The field of view, such as 25mm or 40mm,20mm; by default the file's or the sensors'."""
+    """The field of view, such as 25mm or 40mm,20mm; by default the file's, or what is heard."""
     center: Signed = None
     """The middle of the image, such as 0,10mm."""
+    fit_view: bool = True
+    """Without --fov, --center or the file's view, fit the view to what is heard."""
     wave_dim: Literal[2, 3] | None = None
     """3 takes a 2-D scan as a slice of a 3-D world, as real ones are; 2 is for 2-D simulations."""
-    autofocus: Flag = False
-    """Find the sound speed, starting from the file's or --sound-speed."""
     band: str = "auto"
     """The band-pass for data and model: LOW,HIGH as in 0.1MHz,7MHz, or auto, or off."""
     remove_offset: bool = True
     """Take out each channel's offset."""
     mute: bool = True
     """Silence the laser's spike and samples that the field of view cannot produce."""
+    taper: bool = True
+    """Weigh the earliest samples less, where the view touches the sensors."""
     check_channels: bool = True
     """Leave out dead, clipped and non-finite channels."""
+
+
+@Parameter(name="*", group="The scanner")
+@dataclasses.dataclass(frozen=True, kw_only=True)
+class Calibrating:
+    autofocus: Flag = False
+    """Find the sound speed, starting from the file's or --sound-speed. Under a flat array, find
+    the time offset too."""
+    known: Literal["speed", "offset"] | None = None
+    """What --autofocus must keep while it finds the other."""
     impulse_response: bool = True
-    """Put the file's impulse response in the model."""
+    """Put the sensors' response in the model: the file's, or else an estimate."""
+    calibrate: bool = True
+    """Without a measured response, estimate its phase, delay and gain from the traces."""
+    response: Path | None = None
+    """A file with a measured impulse response, at the scan's rate. Time zero is its middle."""
+    center_frequency: str | None = None
+    """The transducer's, such as 5MHz."""
+    bandwidth: str | None = None
+    """Its width at half amplitude, over the centre frequency, such as 80%."""
+    element_width: str | None = None
+    """Such as 0.24mm."""
+    directivity: str | None = None
+    """The angle at which an element hears half as well, such as 30deg."""
+    calibration: Path | None = None
+    """A saved calibration of this scanner, to use in the place of estimates."""
+    save_calibration: Path | None = None
+    """Write the calibration to this .json file."""
 
 
 @Parameter(name="*", group="Solving")
 @dataclasses.dataclass(frozen=True, kw_only=True)
 class Solving:
-    method: Literal["model", "das", "ubp", "fft"] = "model"
-    """The regularised fit of the wave model; or, for a preview, delay-and-sum, universal
-    backprojection or the FFT method."""
+    method: Literal["model", "das", "dmas", "ubp", "fft"] = "model"
+    """The regularised fit of the wave model; or, for a preview, delay-and-sum,
+    delay-multiply-and-sum, universal backprojection or the FFT method."""
     prior: Literal["sobolev", "fourier", "wavelet", "matern", "tv"] | None = None
     """The default, sobolev (or fourier), is applied by FFT; tv is total variation."""
     smoothness: float | None = None
@@ -59,6 +87,25 @@ class Solving:
     """Also write each pixel's standard deviation, from this many posterior draws."""
     seed: int | None = None
     """For the posterior draws; 0 by default."""
+    robust: bool = True
+    """Weigh down samples that no image explains, where the first frame has many."""
+
+
+@Parameter(name="*", group="Previews and figures")
+@dataclasses.dataclass(frozen=True, kw_only=True)
+class Showing:
+    apodization: Literal["box", "hann", "hamming"] | None = None
+    """For das and dmas: a window over the sensors that face a pixel."""
+    f_number: float | None = None
+    """A pixel's depth over that window's width; 0.5 by default."""
+    coherence: Flag = False
+    """For das and dmas: multiply by the coherence factor."""
+    envelope: Flag = False
+    """Write each image's envelope in its place."""
+    decibels: float | None = None
+    """Draw figures on a logarithmic scale of this range, such as 40."""
+    report: Path | None = None
+    """A .png file for one page on the fit: traces, prediction, residual, response and images."""
 
 
 def reconstruct(
@@ -67,7 +114,9 @@ def reconstruct(
     *,
     output: Output,
     preparing: Preparing | None = None,
+    calibrating: Calibrating | None = None,
     solving: Solving | None = None,
+    showing: Showing | None = None,
     reading: Reading | None = None,
 ) -> None:
     """Reconstruct every frame and wavelength of a scan. An interrupted run resumes.
@@ -82,7 +131,9 @@ def reconstruct(
         progress=True,
         log=functools.partial(print, flush=True),
         **vars(preparing or Preparing()),
+        **vars(calibrating or Calibrating()),
         **vars(solving or Solving()),
+        **vars(showing or Showing()),
         **vars(reading or Reading()),
     )
     print(f"Wrote {output}.")

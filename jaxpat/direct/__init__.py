@@ -1,7 +1,16 @@
 """Images without a solve: previews, and the classical inversions."""
 
-from .backprojection import delay_and_sum, universal_backprojection
+from .backprojection import universal_backprojection
+from .beamformers import delay_and_sum, delay_multiply_and_sum
+from .envelope import envelope
 from .fft_method import fft_reconstruction
 from .time_reversal import time_reversal
 
-__all__ = ["delay_and_sum", "fft_reconstruction", "time_reversal", "universal_backprojection"]
+__all__ = [
+    "delay_and_sum",
+    "delay_multiply_and_sum",
+    "envelope",
+    "fft_reconstruction",
+    "time_reversal",
+    "universal_backprojection",
+]

@@ -11,7 +11,7 @@ from .. import _checks, _jax
 from ..geometry import Grid, Medium, Sensors, TimeAxis
 from ..operators.free_space.lines import find_lines
 from ..operators.free_space.sizing import in_plane_order
-from .backprojection import direct_inputs
+from .delays import direct_inputs
 
 # Of the traces' spectrum, so that linear interpolation of it is good to 0.5 %.
 _OVERSAMPLING = 16

@@ -6,7 +6,6 @@ from typing import Literal, NamedTuple, get_args
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jaxtyping import Array
 
 from .. import _jax
@@ -20,6 +19,11 @@ from ..solvers.loop import iterate
 Rule = Literal["holdout", "discrepancy", "gcv", "likelihood"]
 RULES = get_args(Rule)
 FEWEST_FOR_HOLDOUT = 4
+_HEARD, _LOUD = 0.25, 0.5
+# Held-out errors this close to the least are a tie, which cross-validation settles.
+_TIE = 1.005
+# Above this share of K C Kᵀ's largest eigenvalue, α only dims the image.
+_LARGEST = 0.2
 # The search along a path for a penalty: its steps for each α, the ratio of two α, and its length.
 _PATH_STEPS, _PATH_RATIO, _PATH_LENGTH = 30, 2.0, 16
 
@@ -30,14 +34,25 @@ class Choice(NamedTuple):
     projection: Projection | None = None  # from all the data, where the rule made one
 
 
-def held_out(sensors: int) -> np.ndarray:
-    """About a seventh of the sensors, from the two ends of the list.
+def held_out(y: Array) -> Array:
+    """About a seventh of the sensors: the two ends of the list of those that hear the object.
 
     Predicting the ends of an array takes the weakly heard parts of the image, as the image's own
     error does. A sensor between two others is too easy to predict, and asks for too large an α.
     """
+    sensors = len(y)
+    energy = jnp.sum(_jax.divide(y, jnp.max(jnp.abs(y))).reshape(sensors, -1) ** 2, axis=1)
+    live = jnp.where(energy > 0, energy, jnp.nan)
+    quiet, loud = jnp.nan_to_num(jnp.nanquantile(live, jnp.array([0.1, 0.9], y.dtype)))
+    # The quietest sensors hear the object too if they are nearly as loud as the loudest.
+    hears = (energy > 0) & ((energy > quiet + _HEARD * (loud - quiet)) | (energy > _LOUD * loud))
     count = max(1, round(sensors / 7))
-    return np.arange(-(count // 2), count - count // 2) % sensors
+    hearing = jnp.maximum(jnp.sum(hears, dtype=jnp.int32), 1)
+    # Where few hear it, most of those must stay in the fit. Deaf ones make up the number.
+    share = jnp.clip(hearing // 4, 1, count)
+    slots = jnp.arange(count, dtype=jnp.int32)
+    places = jnp.where(slots < share, (slots - share // 2) % hearing, sensors + share - 1 - slots)
+    return jnp.argsort(~hears, stable=True)[places]
 
 
 def candidates(projection: Projection) -> Array:
@@ -53,25 +68,40 @@ def _mean(spectrum: Spectrum, fn: Callable[[Array], Array], alphas: Array) -> Ar
     return fn(spectrum.nodes[None] / alphas[:, None]) @ spectrum.weights
 
 
+def _holdout(problem: Problem, steps: int) -> Choice:
+    y = jax.lax.stop_gradient(problem.data)
+    held = held_out(y)
+    trained = project(problem, y, steps, held=held, keep_basis=False)
+    assert trained.predicted is not None
+    alphas = candidates(trained)
+    alphas = jnp.minimum(alphas, _LARGEST * alphas[0] / 100)
+    target = _jax.divide(y[held], trained.size).ravel()
+    guesses = trained.predicted.reshape(steps, -1)
+    errors = jax.lax.map(
+        lambda a: jnp.sum((trained.coefficients(a) @ guesses - target) ** 2), alphas
+    )
+
+    probing = max(steps // 3, 1)
+    random = project(problem, probe(y.shape, y.dtype), probing, keep_basis=False).spectrum
+    scores = _cross_validation(trained.spectrum, random, alphas)
+    best = jnp.argmin(jnp.where(errors <= _TIE * errors.min(), scores, jnp.inf))
+    return Choice(alphas[best], 2 * (steps + probing))
+
+
+def _cross_validation(data: Spectrum, random: Spectrum, alphas: Array) -> Array:
+    misfit = _mean(data, lambda t: 1 / (1 + t) ** 2, alphas)
+    return misfit / _mean(random, lambda t: 1 / (1 + t), alphas) ** 2
+
+
 def for_covariance(problem: Problem, rule: str, steps: int, noise_std: Array | None) -> Choice:
     y = jax.lax.stop_gradient(problem.data)
     if rule == "holdout":
-        held = held_out(len(y))
-        trained = project(problem, y, steps, held=held, keep_basis=False)
-        assert trained.predicted is not None
-        alphas = candidates(trained)
-        target = _jax.divide(y[held], trained.size).ravel()
-        guesses = trained.predicted.reshape(steps, -1)
-
-        def error(alpha: Array) -> Array:
-            return jnp.sum((trained.coefficients(alpha) @ guesses - target) ** 2)
-
-        return Choice(alphas[jnp.argmin(jax.lax.map(error, alphas))], 2 * steps)
+        return _holdout(problem, steps)
 
     projection = project(problem, y, steps)
     alphas = candidates(projection)
-    misfit = _mean(projection.spectrum, lambda t: 1 / (1 + t) ** 2, alphas)
     if rule == "discrepancy":
+        misfit = _mean(projection.spectrum, lambda t: 1 / (1 + t) ** 2, alphas)
         assert noise_std is not None
         goal = y.size * _jax.divide(noise_std, projection.size) ** 2
         # A model that is not exact cannot reach the noise level, so aim just above what it can.
@@ -82,7 +112,7 @@ def for_covariance(problem: Problem, rule: str, steps: int, noise_std: Array | N
     # The data's own Krylov space says little about traces of K C Kᵀ; a random one does.
     random = project(problem, probe(y.shape, y.dtype), steps, keep_basis=False).spectrum
     if rule == "gcv":
-        score = misfit / _mean(random, lambda t: 1 / (1 + t), alphas) ** 2
+        score = _cross_validation(projection.spectrum, random, alphas)
     else:
         variance = None if noise_std is None else _jax.divide(noise_std, projection.size) ** 2
         score = evidence(projection.spectrum, random, alphas, y.size, variance)[0]
@@ -132,7 +162,7 @@ def for_prox(problem: Problem, rule: str, noise_std: Array | None) -> Choice:
     y, trained = problem.data, problem
     mask = jnp.ones((len(y), *[1] * (y.ndim - 1)), y.dtype)
     if rule == "holdout":
-        mask = mask.at[held_out(len(y))].set(0)
+        mask = mask.at[held_out(y)].set(0)
         operator = _LeftOut(problem.operator, mask)
         trained = Problem(operator, mask * y, problem.prior, problem.alpha, problem.floor)
     size, back = fista.step_size(trained), trained.adjoint(trained.data)

@@ -1,11 +1,13 @@
 """Scans and images on disk. Each format's libraries are imported when it is first used."""
 
+from .calibration import load_calibration, save_calibration
 from .checkpoint import Checkpoint
 from .images.content import ImageFile
 from .images.files import check_capacity, load_image, save_image
 from .output import check_output
 from .scans.files import as_scan, load, save
 from .scans.positions import kwave_positions
+from .scans.response import read_response
 from .units import quantity
 
 __all__ = [
@@ -16,8 +18,11 @@ __all__ = [
     "check_output",
     "kwave_positions",
     "load",
+    "load_calibration",
     "load_image",
     "quantity",
+    "read_response",
     "save",
+    "save_calibration",
     "save_image",
 ]

@@ -20,9 +20,11 @@ from .paths import PathLike, as_path
 
 Settings = dict[str, Any]
 
-VERSION = 1
+VERSION = 2
 _RECORD = re.compile(r"done-\d+-\d+\.json")
-_OTHER = re.compile(r"manifest\.json|images\.npy|stds\.npy|\.jaxpat-\w+\.tmp|\.DS_Store|\.nfs\w+")
+_OTHER = re.compile(
+    r"(manifest|state)\.json|images\.npy|stds\.npy|\.jaxpat-\w+\.tmp|\.DS_Store|\.nfs\w+"
+)
 
 
 def _differences(old: Mapping[str, Any], new: Mapping[str, Any]) -> list[str]:
@@ -34,6 +36,26 @@ def _differences(old: Mapping[str, Any], new: Mapping[str, Any]) -> list[str]:
         elif before != now and json.dumps(before) != json.dumps(now):  # NaN equals NaN here.
             found.append(f"{key} was {before!r:.80} and is now {now!r:.80}")
     return found
+
+
+def _folder(output_path: PathLike) -> Path:
+    return Path(f"{as_path(output_path).absolute()}.partial")
+
+
+def begun_by(output_path: PathLike) -> int | None:
+    """The format version of the run whose finished images wait for this output, if any do."""
+    folder = _folder(output_path)
+    try:
+        if any(folder.glob("done-*.json")):
+            return json.loads((folder / "manifest.json").read_text())["format_version"]
+    except (OSError, ValueError, KeyError, TypeError):
+        pass  # Opening the checkpoint says what is wrong.
+    return None
+
+
+def begun_shape(output_path: PathLike) -> list[int]:
+    """The (frames, wavelengths, *grid.shape) of that run."""
+    return json.loads((_folder(output_path) / "manifest.json").read_text())["layout"]["shape"]
 
 
 @final
@@ -58,7 +80,7 @@ class Checkpoint:
         with_std: bool = False,
         comparable: Callable[[Settings, Settings], tuple[Settings, Settings]] | None = None,
     ) -> None:
-        self._folder = Path(f"{as_path(output_path).absolute()}.partial")
+        self._folder = _folder(output_path)
         self._comparable = comparable
         self._shape = tuple(int(n) for n in shape)
         if len(self._shape) < 3 or min(self._shape) < 1:
@@ -189,6 +211,20 @@ class Checkpoint:
             )
         try:
             return json.loads(self._record(frame, wavelength).read_text())
+        except ValueError:
+            raise self._damaged() from None
+
+    def remember(self, state: Mapping[str, Any]) -> None:
+        """Keep what the whole run shares, so that resuming need not work it out again."""
+        with atomic(self._folder / "state.json") as temporary:
+            temporary.write_text(to_json(dict(state), "The run's state"))
+
+    def recall(self) -> dict[str, Any] | None:
+        """What `remember` kept, if anything."""
+        try:
+            return json.loads((self._folder / "state.json").read_text())
+        except FileNotFoundError:
+            return None
         except ValueError:
             raise self._damaged() from None
 

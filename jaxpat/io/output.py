@@ -6,7 +6,6 @@ import uuid
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
-from typing import Literal
 
 from .. import _checks
 from .paths import PathLike, as_path
@@ -14,12 +13,12 @@ from .paths import PathLike, as_path
 _ENDINGS = {
     "image": (".npz", ".h5", ".hdf5", ".mat", ".tif", ".tiff", ".png"),
     "scan": (".hdf5", ".h5"),
+    "calibration": (".json",),
+    "report": (".png",),
 }
 
 
-def check_output(
-    path: PathLike, *, inputs: Iterable[PathLike] = (), kind: Literal["image", "scan"] = "image"
-) -> None:
+def check_output(path: PathLike, *, inputs: Iterable[PathLike] = (), kind: str = "image") -> None:
     """Raise now, before any long work, if `path` cannot be written or is one of `inputs`."""
     endings = _ENDINGS[_checks.choice(kind, "kind", tuple(_ENDINGS))]
     path = as_path(path)

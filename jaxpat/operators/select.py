@@ -8,7 +8,7 @@ from .kspace.operator import KSpaceOperator, second_order_obstacle
 from .setting import beyond_free_space, check_setting
 
 _STEPPER_ONLY = ("pml", "substeps", "reference_speed", "scheme")
-_FREE_SPACE_ONLY = ("method", "max_frequency", "max_sound_speed", "max_distance")
+_FREE_SPACE_ONLY = ("method", "directivity", "max_frequency", "max_sound_speed", "max_distance")
 
 
 def forward_operator(

@@ -5,11 +5,17 @@ from typing import Any
 
 import numpy as np
 
+from .. import _jax, direct
 from .._progress import progress_bar
 from ..priors import Prior
-from ..scans import Preparation
-from .method import Method, misfit
+from ..scans import Preparation, clutter
+from ..scans.prepare import Frame
+from .method import Method, Solved
 from .stack import Stack
+
+Record = dict[str, Any]
+# Clutter is weighed down where it has this share of the first frame's energy.
+_CLUTTERED = 0.1
 
 
 def fill(
@@ -20,14 +26,14 @@ def fill(
     *,
     progress: bool,
     log: Callable[[str], None],
-) -> list[dict[str, Any]]:
+) -> list[Record]:
     """Complete the stack, and return each image's record."""
     indices = list(np.ndindex(stack.images.shape[:2]))
     records = {index: stack.info(*index) for index in indices if stack.done(*index)}
     if records:
         log(f"Resuming: {len(records)} of {len(indices)} images are finished.")
-    # One α for all images keeps frames and wavelengths comparable. A blank frame cannot choose it.
-    alpha = next((r["alpha"] for r in records.values() if "alpha" in r and not r["blank"]), None)
+    # The first image that is not blank decides for all, so that frames and wavelengths compare.
+    first = next((record for record in records.values() if not record["blank"]), None)
     with progress_bar(progress) as bar:
         task = bar.add_task("Reconstructing", total=len(indices), completed=len(records))
         for index in indices:
@@ -35,31 +41,57 @@ def fill(
                 _add_misfit(records[index], prepared, stack.images[index], index)
                 continue
             frame = prepared.frame(*index, noise=method.uncertainty is not None)
-            solved = method.run(prepared, frame, prior, alpha or method.alpha)
-            record = solved.info | {"notes": list(frame.notes), "blank": not solved.image.any()}
-            stack.put(index[0], index[1], solved.image, record, solved.std)
+            image, record, std = _one(prepared, frame, method, prior, first)
+            stack.put(index[0], index[1], image, record, std)
             records[index] = record
-            if alpha is None and not record["blank"]:
-                alpha = record.get("alpha")
+            if first is None and not record["blank"]:
+                first = record
             log(f"Frame {index[0]}, wavelength {index[1]}: {_describe(record)}")
             bar.advance(task)
     return [records[index] for index in indices]
 
 
+def _one(
+    prepared: Preparation, frame: Frame, method: Method, prior: Prior, first: Record | None
+) -> Solved:
+    fitted, extra = frame, {}
+    if method.method == "model" and method.robust and (first is None or "clutter" in first):
+        weighted, removed = clutter.reweighted(prepared, frame)
+        if first is not None or removed > _CLUTTERED:
+            fitted, extra = weighted, {"clutter": removed}
+    alpha = method.alpha if first is None else first.get("alpha")
+    image, info, std = method.run(prepared, fitted, prior, alpha)
+    if method.method == "model":
+        extra["misfit"] = _misfit(prepared, frame, image)
+    if method.envelope:
+        image = np.asarray(direct.envelope(image, prepared.grid))
+    return Solved(image, info | extra | {"notes": list(frame.notes), "blank": not image.any()}, std)
+
+
+def _misfit(prepared: Preparation, frame: Frame, image: np.ndarray) -> float:
+    left = prepared.operator(frame)(image) - frame.traces
+    return float(_jax.divide(_jax.norm(left), _jax.norm(frame.traces)))
+
+
 def _add_misfit(
-    record: dict[str, Any], prepared: Preparation, image: np.ndarray, index: tuple[int, ...]
+    record: Record, prepared: Preparation, image: np.ndarray, index: tuple[int, ...]
 ) -> None:
-    """The first release did not record it."""
+    """Folders of format version 1 do not have it."""
     if "alpha" in record and "misfit" not in record:
-        frame = prepared.frame(*index, noise=False)
-        record["misfit"] = misfit(prepared.operator(frame), image, frame.traces)
+        record["misfit"] = _misfit(prepared, prepared.frame(*index, noise=False), image)
 
 
-def _describe(record: dict[str, Any]) -> str:
+def _describe(record: Record) -> str:
     sentences = ["done."]
     if "alpha" in record:
         state = "converged" if record["converged"] else "not converged: --steps allows more"
-        sentences = [f"alpha {record['alpha']:.3g}, residual {record['residual']:.1e} ({state})."]
+        sentences = [
+            f"alpha {record['alpha']:.3g}, residual {record['residual']:.1e} ({state}).",
+            f"Misfit {record['misfit']:.2f}: {record['misfit'] ** 2:.0%} of the traces' energy is "
+            "unexplained.",
+        ]
+    if "clutter" in record:
+        sentences.append(f"Clutter with {record['clutter']:.0%} of it is weighed down.")
     if record["blank"]:
         sentences.append("The image is blank.")
     return " ".join(sentences + record["notes"])

@@ -1,5 +1,6 @@
 """What makes two runs the same run, so that one may finish the other."""
 
+import dataclasses
 import hashlib
 import os
 from typing import Any
@@ -8,8 +9,17 @@ import equinox as eqx
 import jax
 import numpy as np
 
+from ..io.checkpoint import begun_shape
+from ..io.paths import PathLike
 from ..scans import Scan
+from ..scans.options import Options
+from .method import Method
 from .parsing import parsed
+
+# The switches that folders of format version 1 do not record, with their defaults.
+_ADDED = dict.fromkeys(("fit_view", "taper", "calibrate", "robust"), True) | dict.fromkeys(
+    ("coherence", "envelope"), False
+)
 
 
 def plain(value: Any) -> Any:
@@ -55,5 +65,19 @@ def fingerprint(scan: Scan, options: dict[str, Any]) -> dict[str, Any]:
 
 def comparable(old: dict[str, Any], new: dict[str, Any]) -> tuple[dict[str, Any], dict[str, Any]]:
     """Two fingerprints in which 25mm equals 0.025."""
-    # The first release recorded no digest of the geometry.
-    return parsed({"geometry": new["geometry"]} | old), parsed(new)
+    if "geometry" not in old:
+        old = _ADDED | {"geometry": new["geometry"]} | old
+    return parsed(old), parsed(new)
+
+
+def as_first_release(how: Method, options: Options, output: PathLike) -> tuple[Method, Options]:
+    """The settings under which a folder of format version 1 made its images."""
+    options = dataclasses.replace(
+        options,
+        pixels=max(begun_shape(output)[2:]) if options.pixels is None else options.pixels,
+        fit_view=False,
+        known="offset" if options.autofocus else None,
+        taper=False,
+        calibrate=options.calibration is not None,
+    )
+    return dataclasses.replace(how, robust=False), options

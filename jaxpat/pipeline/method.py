@@ -7,14 +7,15 @@ import jax
 import numpy as np
 from jaxtyping import Array
 
-from .. import _checks, _jax, direct, inference, priors, solvers
-from ..operators import Operator
+from .. import _checks, direct, inference, priors, solvers
+from ..direct.beamformers import Window
 from ..priors import GaussianPrior, Prior, ProximalPrior
 from ..priors.contract import SampledPrior, check_prior
 from ..scans.prepare import Frame, Preparation
 from ..scans.survey import Survey
 
-METHODS = ("model", "das", "ubp", "fft")
+METHODS = ("model", "das", "dmas", "ubp", "fft")
+_MODEL_ONLY = "prior smoothness length_scale alpha steps nonnegative uncertainty seed".split()
 PRIORS = ("sobolev", "fourier", "wavelet", "matern", "tv")
 _KRYLOV_STEPS = 50
 
@@ -38,11 +39,20 @@ class Method:
     nonnegative: bool
     uncertainty: int | None
     seed: int | None
+    robust: bool
+    apodization: Window | None
+    f_number: float | None
+    coherence: bool
+    envelope: bool
 
     def __post_init__(self) -> None:
         _checks.choice(self.method, _checks.option("method"), METHODS)
         if self.method != "model":
-            self._refuse(f"--method {self.method}", *(set(vars(self)) - {"method"}))
+            self._refuse(f"--method {self.method}", *_MODEL_ONLY)
+        if self.method not in ("das", "dmas"):
+            self._refuse(f"--method {self.method}", "apodization", "f_number", "coherence")
+        if self.envelope:
+            self._refuse("--envelope", "uncertainty")
         if isinstance(self.prior, str):
             _checks.choice(self.prior, _checks.option("prior"), PRIORS)
             if self.prior == "tv":
@@ -90,9 +100,14 @@ class Method:
         kind = priors.WaveletSobolev if self.prior == "wavelet" else priors.FourierSobolev
         return kind(float(default.s) if self.smoothness is None else self.smoothness, length)
 
-    def describe(self, prior: Prior) -> str:
-        if self.method != "model":
-            return f"Method: {self.method}, a preview in arbitrary units."
+    def describe(self, prior: Prior) -> list[str]:
+        preview = f"Method: {self.method}, a preview in arbitrary units."
+        notes = [self._describe_prior(prior) if self.method == "model" else preview]
+        if self.envelope:
+            notes.append("Images are envelopes.")
+        return notes
+
+    def _describe_prior(self, prior: Prior) -> str:
         if isinstance(prior, priors.TotalVariation):
             return "Prior: total variation."
         if isinstance(prior, priors.Matern):
@@ -120,7 +135,6 @@ class Method:
             "alpha": solution.alpha.item(),
             "residual": solution.residual.item(),
             "converged": solution.converged.item(),
-            "misfit": misfit(operator, solution.image, frame.traces),
         }
         if self.uncertainty is None:
             return Solved(np.asarray(solution.image), info)
@@ -149,15 +163,17 @@ class Method:
 
     def _preview(self, prepared: Preparation, frame: Frame) -> Array:
         setting = prepared.grid, prepared.medium, prepared.sensors, prepared.time
-        if self.method == "das":
-            return direct.delay_and_sum(*setting, frame.traces)
+        if self.method in ("das", "dmas"):
+            form = direct.delay_and_sum if self.method == "das" else direct.delay_multiply_and_sum
+            return form(
+                *setting,
+                frame.traces,
+                apodization=self.apodization,
+                f_number=self.f_number,
+                coherence=self.coherence,
+            )
         if self.method == "ubp":
             return direct.universal_backprojection(
                 *setting, frame.traces, wave_dim=prepared.wave_dim
             )
         return direct.fft_reconstruction(*setting, frame.traces)
-
-
-def misfit(operator: Operator, image: Any, traces: Array) -> float:
-    """‖Kx − y‖ / ‖y‖."""
-    return float(_jax.divide(_jax.norm(operator(image) - traces), _jax.norm(traces)))

@@ -43,6 +43,15 @@ def band(value: Any) -> Any:
     return tuple(edges)
 
 
+def fraction(value: Any, name: str) -> float | None:
+    if not isinstance(value, str):
+        return value
+    try:
+        return float(value.strip()[:-1]) / 100 if value.strip().endswith("%") else float(value)
+    except ValueError:
+        raise ValueError(f"{option(name)} is {value!r}: write a share, as 80% or 0.8.") from None
+
+
 def alpha(value: Any) -> float | str | None:
     if value is None or isinstance(value, str) and value in ("auto", *RULES):
         return None if value == "auto" else value
@@ -63,6 +72,9 @@ _UNITS = {
     "fov": "m",
     "center": "m",
     "length_scale": "m",
+    "center_frequency": "Hz",
+    "element_width": "m",
+    "directivity": "rad",
 }
 
 
@@ -76,6 +88,8 @@ def parsed(options: dict[str, Any]) -> dict[str, Any]:
             value = whole_numbers(value, name)
         elif name == "band":
             value = band(value)
+        elif name == "bandwidth":
+            value = fraction(value, name)
         elif name == "alpha":
             value = alpha(value)
         result[name] = value

@@ -9,6 +9,7 @@ import numpy as np
 from .. import io
 from ..geometry import Grid
 from ..io.paths import PathLike
+from ..scans import Calibration
 
 
 @final
@@ -24,6 +25,7 @@ class Reconstruction:
         misfit: ‖Kx − y‖ / ‖y‖: a number for one image, and (frame, wavelength) for more. None for
             a preview, which has no model.
         notes: what was chosen and done.
+        calibration: what is known of the scanner, to use again on its other scans.
         settings: the options, the notes and each image's record, as `save` stores them.
         wavelengths: in metres, where the scan has them.
         axes: the scan's names for the grid's axes.
@@ -34,6 +36,7 @@ class Reconstruction:
     std: np.ndarray | None
     misfit: float | np.ndarray | None
     notes: tuple[str, ...]
+    calibration: Calibration
     settings: dict[str, Any]
     wavelengths: np.ndarray | None
     axes: tuple[str, ...]

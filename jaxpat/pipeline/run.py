@@ -1,25 +1,32 @@
 """The whole way from a scan to its images."""
 
 import dataclasses
+import os
+import warnings
 from collections.abc import Callable, Sequence
-from typing import Any, Literal
+from typing import Any, Literal, NamedTuple
 
 import numpy as np
 from jaxtyping import ArrayLike
 
-from .. import io
+from .. import _checks, io
 from .._memory import require_memory
 from .._progress import progress_bar
 from .._version import __version__
-from ..io.paths import PathLike
+from ..direct.beamformers import Window
+from ..io.calibration import from_fields
+from ..io.checkpoint import begun_by
+from ..io.paths import PathLike, as_path
 from ..priors import Prior
-from ..scans import Preparation, Scan
+from ..scans import Calibration, Scan, scanner
+from ..scans.options import Options
 from ..scans.prepare import complete
-from ..scans.survey import Options, Survey, survey
+from ..scans.survey import Survey, survey
 from . import identity
 from .frames import fill
 from .method import Method
 from .parsing import parsed
+from .report import poor_fit, probe_side, write_report
 from .result import Reconstruction
 from .stack import InMemory, Stack
 
@@ -42,7 +49,17 @@ def reconstruct_scan(
     mute: bool = True,
     check_channels: bool = True,
     impulse_response: ArrayLike | bool = True,
-    method: Literal["model", "das", "ubp", "fft"] = "model",
+    fit_view: bool = True,
+    known: Literal["speed", "offset"] | None = None,
+    taper: bool = True,
+    calibrate: bool = True,
+    calibration: Calibration | PathLike | None = None,
+    center_frequency: float | str | None = None,
+    bandwidth: float | str | None = None,
+    element_width: float | str | None = None,
+    directivity: float | str | None = None,
+    response: ArrayLike | PathLike | None = None,
+    method: Literal["model", "das", "dmas", "ubp", "fft"] = "model",
     prior: str | Prior | None = None,
     smoothness: float | None = None,
     length_scale: float | str | None = None,
@@ -51,6 +68,14 @@ def reconstruct_scan(
     nonnegative: bool = False,
     uncertainty: int | None = None,
     seed: int | None = None,
+    robust: bool = True,
+    apodization: Window | None = None,
+    f_number: float | None = None,
+    coherence: bool = False,
+    envelope: bool = False,
+    decibels: float | None = None,
+    report: PathLike | None = None,
+    save_calibration: PathLike | None = None,
     progress: bool = False,
     log: Callable[[str], None] | None = None,
     **reading: Any,
@@ -64,9 +89,14 @@ def reconstruct_scan(
         output: an image file to write. Finished images then wait on disk, so the stack may be
             larger than memory, and the same call resumes an interrupted run.
         pixels, fov, center, wave_dim, autofocus, band, remove_offset, mute, check_channels,
-            impulse_response: as for `prepare`.
+            impulse_response, fit_view, known, taper, calibrate, center_frequency, bandwidth,
+            element_width, directivity: as for `prepare`.
+        calibration: one that was found before, or its file, to use in the place of estimates.
+        response: a measured impulse response, or its file, at the scan's sampling rate. Time zero
+            is its middle sample.
         method: "model" is the regularised fit of the wave model. The previews are "das"
-            (delay-and-sum), "ubp" (universal backprojection) and "fft".
+            (delay-and-sum), "dmas" (delay-multiply-and-sum), "ubp" (universal backprojection)
+            and "fft".
         prior: "sobolev" (the default, or "fourier"), "wavelet", "matern", "tv", or any prior.
         smoothness: the Sobolev index s, or Matérn's nu.
         length_scale: the prior's length (m); by default a sixteenth of the field of view.
@@ -75,6 +105,12 @@ def reconstruct_scan(
         nonnegative: keep the image at or above zero.
         uncertainty: also give each pixel's standard deviation, from this many posterior draws.
         seed: for those draws; 0 by default.
+        robust: weigh down samples that no image explains, where the first frame has many.
+        apodization, f_number, coherence: as for `delay_and_sum`.
+        envelope: give each image's envelope in its place.
+        decibels: draw figures on a logarithmic scale of this range.
+        report: a .png file for one page on the first image's fit.
+        save_calibration: a .json file for the calibration.
         progress: show a progress bar.
         log: is called with each note and each image's summary as they come: try `print`.
         reading: the options of `load`, such as `sound_speed=` or `ring=`.
@@ -90,6 +126,15 @@ def reconstruct_scan(
         "mute": mute,
         "check_channels": check_channels,
         "impulse_response": impulse_response,
+        "fit_view": fit_view,
+        "known": known,
+        "taper": taper,
+        "calibrate": calibrate,
+        "calibration": calibration,
+        "center_frequency": center_frequency,
+        "bandwidth": bandwidth,
+        "element_width": element_width,
+        "directivity": directivity,
     }
     solving = {
         "method": method,
@@ -101,23 +146,41 @@ def reconstruct_scan(
         "nonnegative": nonnegative,
         "uncertainty": uncertainty,
         "seed": seed,
+        "robust": robust,
+        "apodization": apodization,
+        "f_number": f_number,
+        "coherence": coherence,
+        "envelope": envelope,
     }
-    how, options = Method(**parsed(solving)), Options(**parsed(preparing))
-    if method != "model":
-        options = dataclasses.replace(options, impulse_response=False)
     data = io.as_scan(scan, **reading)
-    if output is not None:
-        io.check_output(output, inputs=data.origin.files)
+    files = _Files(output, report, save_calibration)
+    files.check([*data.origin.files, *(p for p in (calibration, response) if _is_path(p))])
+    if decibels is not None:
+        _checks.static_number(decibels, _checks.option("decibels"))
+        if output is not None and report is None and as_path(output).suffix.lower() != ".png":
+            raise ValueError("--decibels is for figures: write a .png, or add --report.")
+    if report is not None and (method != "model" or envelope):
+        raise ValueError(
+            "--report shows the model's fit, so it has no meaning with a preview or --envelope: "
+            "leave one of them out."
+        )
+    preparing = _with_files_read(preparing, response)
     given = {**data.origin.options, **preparing, **solving}
     recorded = {name: identity.plain(value) for name, value in given.items()}
     log = log or _silent
+    how, options = Method(**parsed(solving)), Options(**parsed(preparing))
+    if method != "model":
+        options = _for_preview(options, method)
+    if output is not None and begun_by(output) == 1:
+        log("This run was begun by an earlier release, and goes on with that release's model.")
+        how, options = identity.as_first_release(how, options, output)
 
     found = survey(data, options)
     stack = _open_stack(found, how, output, recorded)
     try:
-        prepared = _prepare(found, progress)
+        prepared = complete(found, _calibration(found, stack, progress))
         chosen = how.make_prior(prepared)
-        notes = (*data.notes, *prepared.notes, how.describe(chosen))
+        notes = [*data.notes, *prepared.notes, *how.describe(chosen)]
         for note in notes:
             log(note)
         records = fill(stack, prepared, how, chosen, progress=progress, log=log)
@@ -126,29 +189,95 @@ def reconstruct_scan(
             stack.remove()
         raise
 
-    settings = {
-        "jaxpat": __version__,
-        "scan": data.origin.files[0].name if data.origin.files else None,
-        "options": recorded,
-        "sound_speed": float(prepared.medium.sound_speed),
-        "notes": list(notes),
-        "images": records,
-    }
+    warning = poor_fit(found, records)
+    notes += [warning] if warning else []
+    display = {"top": probe_side(prepared), "decibels": decibels}
     result = Reconstruction(
         image=_handed_over(stack.images),
         grid=prepared.grid,
         std=None if stack.stds is None else _handed_over(stack.stds),
         misfit=_misfits(records, data.shape[:2]),
-        notes=notes,
-        settings=settings,
+        notes=tuple(notes),
+        calibration=prepared.calibration,
+        settings={
+            "jaxpat": __version__,
+            "scan": data.origin.files[0].name if data.origin.files else None,
+            "options": recorded,
+            "sound_speed": float(prepared.medium.sound_speed),
+            "calibration": dataclasses.asdict(prepared.calibration),
+            "display": display,
+            "notes": notes,
+            "images": records,
+        },
         wavelengths=data.wavelengths,
         axes=data.axes,
         _inputs=data.origin.files,
     )
     if output is not None:
         result.save(output)
+    if save_calibration is not None:
+        io.save_calibration(save_calibration, prepared.calibration)
+    if report is not None:
+        image = np.array(stack.images[found.first])
+        write_report(as_path(report), found, prepared, image, display)
     stack.remove()
+    if warning:
+        warnings.warn(warning, stacklevel=2)
     return result
+
+
+class _Files(NamedTuple):
+    """What a run writes, each under the name of its kind."""
+
+    image: PathLike | None
+    report: PathLike | None
+    calibration: PathLike | None
+
+    def check(self, inputs: list[Any]) -> None:
+        paths = {kind: path for kind, path in self._asdict().items() if path is not None}
+        for kind, path in paths.items():
+            io.check_output(path, inputs=inputs, kind=kind)
+        if len({as_path(path).resolve() for path in paths.values()}) < len(paths):
+            raise ValueError("The output and the report have one name: give each its own.")
+
+
+def _is_path(value: object) -> bool:
+    return isinstance(value, str | os.PathLike)
+
+
+def _with_files_read(preparing: dict[str, Any], response: Any) -> dict[str, Any]:
+    preparing = dict(preparing)
+    if _is_path(preparing["calibration"]):
+        preparing["calibration"] = io.load_calibration(preparing["calibration"])
+    if response is not None:
+        if preparing["impulse_response"] is not True:
+            raise ValueError("--response has no meaning with --no-impulse-response: keep one.")
+        preparing["impulse_response"] = (
+            io.read_response(response) if _is_path(response) else response
+        )
+    return preparing
+
+
+def _for_preview(options: Options, method: str) -> Options:
+    """A preview has no model. Of a calibration it takes the speed and the time offset alone."""
+    for name in ("center_frequency", "element_width", "directivity"):
+        if getattr(options, name) is not None:
+            raise ValueError(
+                f"{_checks.option(name)} has no meaning with --method {method}: leave one out."
+            )
+    if not isinstance(options.impulse_response, bool):
+        raise ValueError(f"--response has no meaning with --method {method}: leave one out.")
+    saved = options.calibration
+    if saved is None:
+        return dataclasses.replace(options, impulse_response=False, taper=False)
+    timing = Calibration(
+        sensors=saved.sensors,
+        sampling_rate=saved.sampling_rate,
+        sound_speed=saved.sound_speed,
+        time_offset=saved.time_offset,
+        delay=saved.delay,
+    )
+    return dataclasses.replace(options, calibration=timing, taper=False)
 
 
 def _silent(line: str) -> None:
@@ -172,12 +301,18 @@ def _open_stack(
     )
 
 
-def _prepare(found: Survey, progress: bool) -> Preparation:
-    with progress_bar(progress and found.options.autofocus) as bar:
-        task = bar.add_task("Focusing", total=1)
-        prepared = complete(found)
+def _calibration(found: Survey, stack: Stack, progress: bool) -> Calibration:
+    """The one that the run began with; or a new one, which the run then keeps."""
+    kept = stack.recall()
+    if kept is not None:
+        return from_fields(kept["calibration"])
+    slow = found.options.autofocus or scanner.estimates_response(found)
+    with progress_bar(progress and slow) as bar:
+        task = bar.add_task("Calibrating", total=1)
+        calibration = scanner.calibrate(found)
         bar.advance(task)
-    return prepared
+    stack.remember({"calibration": dataclasses.asdict(calibration)})
+    return calibration
 
 
 def _handed_over(stack: np.ndarray) -> np.ndarray:

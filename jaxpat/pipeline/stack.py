@@ -32,6 +32,10 @@ class Stack(Protocol):
         std: ArrayLike | None = None,
     ) -> None: ...
 
+    def remember(self, state: Mapping[str, Any]) -> None: ...
+
+    def recall(self) -> dict[str, Any] | None: ...
+
     def remove(self) -> None: ...
 
 
@@ -65,6 +69,12 @@ class InMemory:
         if self.stds is not None:
             self.stds[frame, wavelength] = std
         self._records[frame, wavelength] = dict(info)
+
+    def remember(self, state: Mapping[str, Any]) -> None:
+        """Nothing resumes from memory."""
+
+    def recall(self) -> dict[str, Any] | None:
+        return None
 
     def remove(self) -> None:
         self._records.clear()

@@ -4,20 +4,18 @@ import math
 import warnings
 from typing import Any
 
-import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
 from .. import _checks, _jax
-from ..direct.backprojection import backproject, direct_inputs, faces
+from ..direct.delays import backproject, direct_inputs, faces
 from ..geometry import Grid, Medium, Sensors, TimeAxis
-from ..inference import reconstruct
 from ..operators import BandPass, FreeSpaceOperator
-from ..solvers import FISTA
 from .framing import top_frequency
+from .positivity import unexplained
 
-_FIT, _FIT_PIXELS = FISTA(40, tolerance=None), 128**2
+_FIT_PIXELS = 128**2
 
 
 def autofocus(
@@ -97,21 +95,13 @@ def _refine(
     def misfit(c: float) -> float:
         options = {"wave_dim": wave_dim, "max_sound_speed": fastest}
         waves = FreeSpaceOperator(grid, Medium(c), sensors, time, **options).filtered(band)
-        fit = reconstruct(waves, target, _Free(), 0.0, solver=_FIT, nonnegative=True)
-        return float(jnp.sum((waves(fit.image) - target) ** 2) / jnp.sum(target**2))
+        return unexplained(waves, target)
 
     if misfit(speed) > 0.05:
         return speed
     bounds, options = (0.985 * speed, 1.015 * speed), {"xatol": 3e-4 * speed}
     search: Any = minimize_scalar(misfit, bounds=bounds, options=options)
     return float(search.x)
-
-
-class _Free(eqx.Module):
-    """No prior at all."""
-
-    def prox(self, image: Array, weight: Array, grid: Grid) -> Array:
-        return image
 
 
 @_jax.jit

@@ -4,23 +4,64 @@ import numpy as np
 from jaxtyping import Bool, Float
 
 Traces = Float[np.ndarray, "sensor sample"]
+# Seconds. Sound takes about this long to cross a probe's lens.
+_PAUSE = 3e-7
 
 
-def spike_end(traces: Traces, times: np.ndarray) -> int:
-    """The first sample after the laser's own spike, which all sensors pick up at once; else 0."""
+def spike_end(traces: Traces, times: np.ndarray, earliest: float) -> int:
+    """The first sample after the laser's own spike, which all sensors pick up at once; else 0.
+
+    Shallow skin is heard by a whole array at once too. So a spike must start with the pulse, or
+    before `earliest`, when sound from the view first reaches most sensors, or clip.
+    """
     early = int(np.searchsorted(times, 2e-6))
     if not 0 < early < len(times) / 2:
         return 0
     size = np.abs(traces - np.median(traces, axis=1, keepdims=True))
     together = np.quantile(size, 0.25, axis=0)
-    loud = np.flatnonzero(together[:early] > 2 * together[early:].max())
-    return int(loud[-1]) * 3 // 2 + 4 if loud.size else 0
+    least = max(2 * together[early:].max(), 0.05 * size[:, early:].max())
+    loud = np.flatnonzero(together[:early] > least)
+    if not loud.size:
+        return 0
+    # A later burst, after a pause, is judged by itself.
+    bursts = np.split(loud, np.flatnonzero(np.diff(times[loud]) > _PAUSE) + 1)
+    rails, end = clipped(traces).mean(axis=0) > 0.5, 0
+    for burst in bursts:
+        first, last = burst[0], burst[-1]
+        if times[last] < earliest:
+            with_tail = min(last * 3 // 2 + 4, max(np.searchsorted(times, earliest), last + 4))
+            end = int(with_tail)
+        elif times[first] < _PAUSE or rails[burst].any():
+            end = int(last + (last - first) // 2 + 4)
+    return end
 
 
-def dead(traces: Traces, used: Bool[np.ndarray, "sensor sample"]) -> Bool[np.ndarray, " sensor"]:
-    """Channels whose used samples vary by under a hundredth of the usual."""
+def dead(
+    traces: Traces, used: Bool[np.ndarray, "sensor sample"], positions: np.ndarray
+) -> Bool[np.ndarray, " sensor"]:
+    """Channels that vary by under a hundredth of the usual, beside ones that hear well.
+
+    Where the signal fades towards a group of channels, they are only quiet.
+    """
+    from scipy.sparse.csgraph import connected_components
+    from scipy.spatial import KDTree
+
     spread = np.ma.masked_array(traces, ~used).std(axis=1).filled(0)
-    return used.any(axis=1) & (spread < 0.01 * np.median(spread))
+    faint = used.any(axis=1) & (spread < 0.01 * np.median(spread))
+    if not faint.any():
+        return faint
+    count = min(2 * positions.shape[1] - 1, len(positions))
+    nearest = np.reshape(KDTree(positions).query(positions, count)[1], (len(positions), -1))
+    beside = np.zeros((len(positions),) * 2, bool)
+    np.put_along_axis(beside, nearest, True, axis=1)
+    beside |= beside.T
+    groups = connected_components(beside & faint & faint[:, None], directed=False)[1]
+    for group in np.unique(groups[faint]):
+        members = groups == group
+        border = beside[members].any(axis=0) & ~members
+        if border.any() and spread[border].min() < 0.2 * np.median(spread):
+            faint = faint & ~members
+    return faint
 
 
 def clipped(traces: Traces) -> Bool[np.ndarray, "sensor sample"]:
@@ -38,11 +79,14 @@ def listed(channels: Bool[np.ndarray, " sensor"]) -> str:
 
 
 def screen(
-    traces: Traces, used: Bool[np.ndarray, "sensor sample"], broken: Bool[np.ndarray, " sensor"]
+    traces: Traces,
+    used: Bool[np.ndarray, "sensor sample"],
+    broken: Bool[np.ndarray, " sensor"],
+    positions: np.ndarray,
 ) -> tuple[Bool[np.ndarray, "sensor sample"], list[str]]:
     """Which samples to keep, judged by the `used` ones, and a note on each kind of fault."""
     used = used & ~broken[:, None]
-    rails, silent = clipped(traces), dead(traces, used)
+    rails, silent = clipped(traces), dead(traces, used, positions)
     faults = {"not finite": broken, "dead": silent, "clipped": (rails & used).any(axis=1) & ~silent}
     keep, notes = np.ones(traces.shape, bool), []
     if faults["clipped"].mean() > 0.25:

@@ -15,7 +15,7 @@ from ..operators.setting import distances
 _MOST_PIXELS = {1: 4096, 2: 400, 3: 96}
 
 
-def _view_from_sensors(positions: np.ndarray, travel: float) -> tuple[np.ndarray, int | None]:
+def view_from_sensors(positions: np.ndarray, travel: float) -> tuple[np.ndarray, int | None]:
     """A box (low, high) that the sensors look at, and the axis that a flat array looks along."""
     low, high = positions.min(axis=0), positions.max(axis=0)
     width, ndim = float(np.max(high - low)), positions.shape[1]
@@ -38,6 +38,35 @@ def _view_from_sensors(positions: np.ndarray, travel: float) -> tuple[np.ndarray
             "pass --fov and --center (fov= and center= in Python)."
         )
     return np.stack([low, high]), None
+
+
+def is_flat(positions: np.ndarray) -> bool:
+    """Whether the sensors lie on a line in 2-D, or on a plane in 3-D."""
+    spread = np.linalg.svd(positions - positions.mean(axis=0), compute_uv=False)
+    return len(spread) < positions.shape[1] or bool(spread[-1] <= 0.02 * spread[0])
+
+
+def is_box(box: np.ndarray | None) -> bool:
+    return box is not None and bool(np.all(box[1] > box[0]))
+
+
+def around(heard: np.ndarray, widest: np.ndarray, facing: int | None) -> np.ndarray:
+    """A view with a margin about what is `heard`, within the `widest`.
+
+    A flat array keeps its own width, and its face in view. Other views are square.
+    """
+    sides = widest[1] - widest[0]
+    margin = 0.1 * np.max(heard[1] - heard[0]) + 0.03 * sides.max()
+    if facing is not None:
+        view = widest.copy()
+        depth = heard[1, facing] + margin - widest[0, facing]
+        view[1, facing] = widest[0, facing] + np.clip(depth, sides[facing] / 4, sides[facing])
+        return view
+    side = np.clip(np.max(heard[1] - heard[0]) + 2 * margin, sides / 5, sides)
+    # Whole tenths of a millimetre are easier to read, and to give again.
+    side = np.maximum(np.round(side, 4), 1e-4)
+    middle = np.clip(heard.mean(axis=0), widest[0] + side / 2, widest[1] - side / 2).round(4)
+    return np.stack([middle - side / 2, middle + side / 2])
 
 
 def highest_frequency(traces: np.ndarray, dt: float) -> float:
@@ -90,8 +119,8 @@ def choose_grid(
     One number of `pixels` is for the longest side, and the pixels are then square.
     """
     ndim, facing = positions.shape[1], None
-    if (box is None or not np.all(box[1] > box[0])) and (fov is None or center is None):
-        box, facing = _view_from_sensors(positions, travel)
+    if not is_box(box) and (fov is None or center is None):
+        box, facing = view_from_sensors(positions, travel)
     if fov is not None:
         size = _per_axis(_checks.positive(fov, "fov"), ndim, "fov")
         if size.max() > max(1.0, 4 * travel):

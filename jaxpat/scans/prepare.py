@@ -11,18 +11,18 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
-from .. import _checks
 from ..geometry import Grid, Medium, Sensors, TimeAxis
 from ..inference import estimate_noise
-from ..operators import AbstractOperator, BandPass, FreeSpaceOperator, ImpulseResponse
+from ..operators import AbstractOperator, AbstractResponse, BandPass, ImpulseResponse
 from ..operators.base import with_map
 from ..priors import FourierSobolev
-from . import channels
-from .autofocus import autofocus as find_focus
-from .cleaning import FADE, Cleaning, audible
+from . import scanner
+from .calibration import Calibration
+from .cleaning import Cleaning
 from .framing import top_frequency
+from .options import Known, Options
 from .scan import Scan
-from .survey import Options, Survey, survey
+from .survey import Samples, Survey, survey
 
 
 class Frame(NamedTuple):
@@ -49,11 +49,21 @@ class Preparation:
     prior: FourierSobolev
     wave_dim: int
     notes: tuple[str, ...]
-    _scan: Scan
-    _kept: slice
-    _cleaning: Cleaning
-    _response: ImpulseResponse | None
-    _check_channels: bool
+    _survey: Survey
+    _samples: Samples
+    _calibration: Calibration
+    _measured: ImpulseResponse | None
+
+    @property
+    def calibration(self) -> Calibration:
+        """What is known of the scanner, to use again on its other scans."""
+        return self._calibration
+
+    @property
+    def responses(self) -> tuple[AbstractResponse, ...]:
+        """The filters that stand for the sensors in the model."""
+        both = self._measured, self._calibration.response()
+        return tuple(response for response in both if response is not None)
 
     def frame(self, frame: int = 0, wavelength: int = 0, *, noise: bool = True) -> Frame:
         """Read and clean the traces of one image.
@@ -62,27 +72,12 @@ class Preparation:
             frame, wavelength: its indices in the scan.
             noise: estimate the noise level; otherwise `noise_std` is None.
         """
-        raw = self._scan.read(frame, wavelength)[:, self._kept].astype(np.float64)
-        valid, notes = np.array(self._cleaning.valid), []
-        broken = np.asarray((~np.isfinite(raw) & (valid > 0)).any(axis=1))
-        if broken.all() or broken.any() and not self._check_channels:
-            raise ValueError(
-                f"Channels {channels.listed(broken)} of frame {frame} hold NaN or infinite values: "
-                "replace those, or let the check of channels leave the channels out."
-            )
-        raw = np.where(np.isfinite(raw), raw, np.nanmedian(raw[~broken]))
-        if self._check_channels:
-            used = np.asarray(self._cleaning.window) * valid > 0
-            keep, notes = channels.screen(raw, used, broken)
-            valid *= keep
-        if self._cleaning.remove_offset:
-            # In float64 first, as an offset can be far larger than the signal.
-            raw -= np.median(raw, axis=1, keepdims=True)
-        cleaning = eqx.tree_at(lambda c: c.valid, self._cleaning, jnp.asarray(valid))
+        raw = self._survey.read(self._samples, frame, wavelength)
+        cleaning = eqx.tree_at(lambda c: c.valid, self._samples.cleaning, jnp.asarray(raw.valid))
         return Frame(
-            traces=cleaning(jnp.asarray(raw, jnp.float32)),
-            notes=tuple(notes),
-            noise_std=estimate_noise(raw * valid) if noise else None,
+            traces=cleaning(jnp.asarray(raw.traces, jnp.float32), self._calibration.damper()),
+            notes=raw.notes,
+            noise_std=estimate_noise(raw.traces * raw.valid) if noise else None,
             cleaning=cleaning,
         )
 
@@ -92,17 +87,11 @@ class Preparation:
 
     @functools.cached_property
     def _waves(self) -> AbstractOperator:
-        nyquist = 0.5 / self.time.dt
-        aliased = float(self.medium.sound_speed) / (2 * max(self.grid.spacing)) > nyquist
-        waves = FreeSpaceOperator(
-            self.grid,
-            self.medium,
-            self.sensors,
-            self.time,
-            wave_dim=self.wave_dim,
-            max_frequency=nyquist if aliased else None,
+        speed, known = float(self.medium.sound_speed), self._calibration
+        waves = scanner.wave_operator(
+            self.grid, speed, self.sensors, self.time, self.wave_dim, known
         )
-        return waves if self._response is None else waves.filtered(self._response)
+        return waves.filtered(*self.responses)
 
 
 def prepare(
@@ -118,22 +107,39 @@ def prepare(
     mute: bool = True,
     check_channels: bool = True,
     impulse_response: ArrayLike | bool = True,
+    fit_view: bool = True,
+    known: Known | None = None,
+    taper: bool = True,
+    calibrate: bool = True,
+    calibration: Calibration | None = None,
+    center_frequency: float | None = None,
+    bandwidth: float | None = None,
+    element_width: float | None = None,
+    directivity: float | None = None,
 ) -> Preparation:
-    """Choose a grid and a prior for a scan, and how to clean its traces, from its first frame.
+    """Choose a scan's grid, prior and cleaning, and calibrate its scanner, from its first frame.
 
     Use it to get a measured scan's operator and traces in hand; `reconstruct_scan` gives images.
 
     Args:
         scan: from `load`, or your own.
         fov, pixels, center: the grid's width (m), size and middle (m). They default to the file's
-            field of view, or the sensors', at two pixels to the shortest wavelength in the traces.
+            field of view, or what is heard, at two pixels to the shortest wavelength in the traces.
         wave_dim: by default the file's, or 3, which takes a 2-D scan as a slice.
-        autofocus: refine the scan's sound speed.
+        autofocus: refine the sound speed; under a flat array, the time offset too.
         remove_offset: take each channel's mean out, of the data and of the model.
         band: a band-pass in Hz, for data and model; by default the waves that the grid holds.
         mute: silence the laser's spike, and samples that the field of view cannot produce.
         check_channels: leave out dead, clipped and non-finite channels, frame by frame.
-        impulse_response: put the file's, or this one, in the model.
+        impulse_response: put the file's, or this one, in the model. False leaves out any response.
+        fit_view: without `fov`, `center` or the file's view, fit the view to what is heard.
+        known: "speed" or "offset": what `autofocus` must keep while it finds the other.
+        taper: weigh the earliest samples less, where the view touches the sensors.
+        calibrate: without an impulse response, estimate the phase, delay and gain of one.
+        calibration: one that was found before, to use in the place of estimates.
+        center_frequency, bandwidth: the transducer's, in Hz and as a fraction of that (−6 dB).
+        element_width: in metres.
+        directivity: the angle (radians) at which an element hears half as well.
     """
     options = Options(
         fov=fov,
@@ -146,125 +152,108 @@ def prepare(
         mute=mute,
         check_channels=check_channels,
         impulse_response=impulse_response,
+        fit_view=fit_view,
+        known=known,
+        taper=taper,
+        calibrate=calibrate,
+        calibration=calibration,
+        center_frequency=center_frequency,
+        bandwidth=bandwidth,
+        element_width=element_width,
+        directivity=directivity,
     )
-    return complete(survey(scan, options))
+    found = survey(scan, options)
+    return complete(found, scanner.calibrate(found))
 
 
-def complete(found: Survey) -> Preparation:
-    """The rest of `prepare`, which may take long, once the grid is known."""
-    scan, options, grid = found.scan, found.options, found.grid
-    speed, speed_note = _sound_speed(found)
-    band, band_note = _band(found, speed)
-    response = _response(found)
-    used = _used_samples(found, speed)
-    size = np.multiply(grid.shape, grid.spacing)
+def complete(stated: Survey, calibration: Calibration) -> Preparation:
+    """The preparation for a surveyed scan and its calibration."""
+    found = scanner.timed(stated, calibration)
+    options, grid = found.options, found.grid
+    band, band_note = _band(found)
+    samples = found.samples(band)
+    measured = scanner.measured_response(found, calibration)
     notes = (
-        _describe(grid),
-        speed_note,
+        _describe(grid, found.fitted),
+        *_timing_notes(stated, calibration),
         f"Waves: {found.wave_dim}-D{', from a slice' if found.wave_dim > grid.ndim else ''}.",
         f"Offset: {'removed' if options.remove_offset else 'kept'}.",
         band_note,
-        f"Impulse response: {'none' if response is None else 'in the model'}.",
-        used.note,
+        f"Impulse response: {'none' if measured is None else 'in the model'}.",
+        *_scanner_notes(found, calibration),
+        samples.note,
         f"Bad channels: {'left out' if options.check_channels else 'not looked for'}.",
     )
-    cleaning = Cleaning(
-        _checks.to_device(used.time), used.valid, used.window, band, options.remove_offset
-    )
+    size = math.prod(np.multiply(grid.shape, grid.spacing)) ** (1 / grid.ndim)
     return Preparation(
         grid=grid,
-        medium=Medium(speed),
-        sensors=scan.sensors,
-        time=used.time,
+        medium=Medium(found.speed),
+        sensors=found.scan.sensors,
+        time=samples.time,
         # Tissue has structure at every scale, so the prior is a rough one: s above 1 blurs vessels.
-        prior=FourierSobolev(0.85, math.prod(size) ** (1 / grid.ndim) / 16),
+        prior=FourierSobolev(0.85, size / 16),
         wave_dim=found.wave_dim,
         notes=notes,
-        _scan=scan,
-        _kept=used.kept,
-        _cleaning=cleaning,
-        _response=response,
-        _check_channels=options.check_channels,
+        _survey=found,
+        _samples=samples,
+        _calibration=calibration,
+        _measured=measured,
     )
 
 
-def _describe(grid: Grid) -> str:
+def _describe(grid: Grid, fitted: bool) -> str:
     def millimetres(values: ArrayLike | Sequence[float], joint: str) -> str:
         return joint.join(f"{round(v * 1e3, 3) + 0:g}" for v in np.asarray(values))
 
     size = millimetres(np.multiply(grid.shape, grid.spacing), " × ")
     return (
         f"Grid: {' × '.join(map(str, grid.shape))} pixels over {size} mm, "
-        f"centred on ({millimetres(grid.center, ', ')}) mm."
+        f"centred on ({millimetres(grid.center, ', ')}) mm"
+        f"{', fitted to what is heard' if fitted else ''}."
     )
 
 
-def _sound_speed(found: Survey) -> tuple[float, str]:
-    if not found.options.autofocus:
-        source = "as given" if found.scan.sound_speed else "assumed, as the file has none"
-        return found.speed, f"Sound speed: {found.speed:.1f} m/s, {source}."
-    options = dataclasses.replace(found.options, autofocus=False, band=None, impulse_response=False)
-    plain = complete(dataclasses.replace(found, options=options))
-    traces = plain.frame(noise=False).traces
-    speed = find_focus(
-        plain.grid, plain.medium, plain.sensors, plain.time, traces, wave_dim=found.wave_dim
-    )
-    return speed, f"Sound speed: {speed:.1f} m/s, by autofocus from {found.speed:g}."
+def _timing_notes(stated: Survey, calibration: Calibration) -> list[str]:
+    options, scan, start = stated.options, stated.scan, float(stated.time.start)
+    speed = calibration.sound_speed or stated.speed
+    if options.autofocus and options.known != "speed":
+        source = f"by autofocus from {stated.speed:g}"
+    elif speed != scan.sound_speed and calibration.sound_speed is not None:
+        source = "from the calibration"
+    else:
+        source = "as given" if scan.sound_speed else "assumed, as the file has none"
+    notes = [f"Sound speed: {speed:.1f} m/s, {source}."]
+    offset = calibration.time_offset
+    if offset is not None and offset != start:
+        notes.append(f"Time offset: {offset * 1e6:.3g} µs, by autofocus from {start * 1e6:.3g}.")
+    elif start != scan.time.start:
+        notes.append(f"Time offset: {start * 1e6:.3g} µs, from the calibration.")
+    elif options.autofocus and options.known is None:
+        notes.append(
+            f"Time offset: {start * 1e6:.3g} µs, taken as known. A curved array cannot tell it "
+            "from the speed: --known speed finds it instead."
+        )
+    return notes
 
 
-def _band(found: Survey, speed: float) -> tuple[BandPass | None, str]:
+def _scanner_notes(found: Survey, calibration: Calibration) -> list[str]:
+    notes = []
+    if scanner.estimates_response(found):
+        notes.append(f"Response, from the traces: {calibration.describe()}.")
+    elif calibration.response() is not None or calibration.damping or calibration.delay:
+        notes.append(f"Response, as given: {calibration.describe()}.")
+    if calibration.element_width is not None:
+        notes.append(f"Elements: {calibration.element_width * 1e3:g} mm wide.")
+    if calibration.directivity is not None:
+        notes.append(f"Directivity: half at {np.degrees(calibration.directivity):.3g}°.")
+    return notes
+
+
+def _band(found: Survey) -> tuple[BandPass | None, str]:
     band, grid = found.options.band, found.grid
     if band is None:
         return None, "Band-pass: off."
     if isinstance(band, str):
-        _checks.choice(band, "band, unless it is (low, high) or None,", ("auto",))
         width = max(np.multiply(grid.shape, grid.spacing))
-        band = speed / (2 * width), top_frequency(grid, speed, found.scan.time)
+        band = found.speed / (2 * width), top_frequency(grid, found.speed, found.time)
     return BandPass(*band), f"Band-pass: {band[0] / 1e6:.3g} to {band[1] / 1e6:.3g} MHz."
-
-
-def _response(found: Survey) -> ImpulseResponse | None:
-    """The response with its largest gain 1, so that the image keeps the traces' scale."""
-    given = found.options.impulse_response
-    kernel = found.scan.impulse_response if given is True else given
-    if kernel is None or kernel is False:
-        return None
-    values = np.asarray(ImpulseResponse(kernel).kernel)
-    gain = np.abs(np.fft.rfft(values, 4 * values.shape[-1])).max()
-    if not gain:
-        raise ValueError("The impulse response is all zero: pass --no-impulse-response.")
-    return ImpulseResponse(values / gain)
-
-
-class _Used(NamedTuple):
-    """The stretch of the record that is kept, and the weights of its samples."""
-
-    kept: slice
-    time: TimeAxis
-    valid: Float[Array, "sensor sample"]
-    window: Float[Array, "sensor sample"]
-    note: str
-
-
-def _used_samples(found: Survey, speed: float) -> _Used:
-    scan, mute = found.scan, found.options.mute
-    valid = np.broadcast_to(np.arange(scan.shape[3]) >= found.spike_end, scan.shape[2:])
-    window = np.ones(valid.shape)
-    if mute:
-        window = valid * audible(found.grid, scan.sensors, scan.time, speed, found.wave_dim)
-    heard = np.flatnonzero(window.any(axis=0))
-    if not heard.size:
-        raise ValueError("No sample hears the field of view: check the time offset and the units.")
-    kept = slice(max(heard[0] - 2 * FADE, 0), heard[-1] + 1 + 2 * FADE)
-    spike = f"a laser spike before sample {found.spike_end}, and " if found.spike_end else ""
-    note = (
-        f"Muted: {spike}what the grid cannot produce; samples {heard[0]} to {heard[-1]} are used."
-    )
-    times = scan.time.times[kept]
-    return _Used(
-        kept=kept,
-        time=TimeAxis(len(times), scan.time.dt, times[0]),
-        valid=jnp.asarray(valid[:, kept], jnp.float32),
-        window=jnp.asarray(window[:, kept], jnp.float32),
-        note=note if mute else "Muted: nothing.",
-    )

@@ -22,6 +22,10 @@ class Origin(NamedTuple):
     options: Mapping[str, Any]
     loaded: bool = False  # Whether `load` read it, so that the files say what the traces are.
 
+    def gave(self, name: str) -> bool:
+        """Whether the user gave this option, and so overrode the file."""
+        return self.options.get(name) is not None
+
 
 def _as_stored(traces: Any) -> Stored:
     if isinstance(traces, Stored):

@@ -142,3 +142,20 @@ def test_samples_that_fall_on_nodes_survive_being_built_under_jit(float32, metho
     )
     traces = jax.jit(lambda c: build(c)(gaussian(grid, center, 2.5 * DX)))(C)
     assert relative(traces, gaussian_traces(sensors.positions, time.times, center, 2.5 * DX)) < 5e-4
+
+
+@pytest.mark.parametrize("wave_dim", [2, 3])
+def test_directivity_weighs_each_pixel_by_its_angle(wave_dim):
+    grid, time, half = pat.Grid((12, 13), DX), pat.TimeAxis(60, 3e-8), 0.5
+    sensors = pat.Sensors.arc(1.2e-3, 3)
+    plain = pat.FreeSpaceOperator(grid, WATER, sensors, time, wave_dim=wave_dim)
+    K = pat.FreeSpaceOperator(grid, WATER, sensors, time, wave_dim=wave_dim, directivity=half)
+    p0 = noise(grid.shape)
+    for row, (position, normal) in enumerate(zip(sensors.positions, sensors.normals, strict=True)):
+        rays = np.stack(grid.coordinates, axis=-1) - position
+        cosine = rays @ normal / np.linalg.norm(rays, axis=-1)
+        gain = 0.5 ** ((1 - cosine) / (1 - np.cos(half)))
+        assert relative(K(p0)[row], plain(gain * p0)[row]) < 1e-9
+    assert dot_gap(K) < 1e-11
+    with pytest.raises(ValueError, match="normals="):
+        pat.FreeSpaceOperator(grid, WATER, pat.Sensors(sensors.positions), time, directivity=half)

@@ -10,7 +10,7 @@ from helpers import noise, relative
 import jaxpat as pat
 from jaxpat.cli import main
 from jaxpat.cli.options import Reading
-from jaxpat.cli.reconstruct import Preparing, Solving
+from jaxpat.cli.reconstruct import Calibrating, Preparing, Showing, Solving
 from jaxpat.pipeline import run
 
 pytestmark = pytest.mark.usefixtures("as_a_user")
@@ -33,7 +33,7 @@ def test_the_call_has_every_option_of_the_command_and_its_default():
     takes = (
         inspect.signature(pat.load).parameters | inspect.signature(pat.reconstruct_scan).parameters
     )
-    for group in (Preparing, Solving, Reading):
+    for group in (Preparing, Calibrating, Solving, Showing, Reading):
         for field in dataclasses.fields(group):
             assert takes[field.name].default == field.default
 
@@ -120,7 +120,7 @@ def test_saving_never_overwrites_the_scan(study):
 
 def test_each_step_runs_once_and_only_where_needed(study, monkeypatch):
     calls, prepare = [], importlib.import_module("jaxpat.scans.prepare")
-    monkeypatch.setattr(prepare, "find_focus", lambda *a, **k: calls.append("focus") or 1500.0)
+    monkeypatch.setattr(run.scanner, "autofocus", lambda *a, **k: calls.append("focus") or 1500.0)
     monkeypatch.setattr(prepare, "estimate_noise", lambda y: calls.append("noise"))
     survey = run.survey
     monkeypatch.setattr(run, "survey", lambda *a: calls.append("survey") or survey(*a))

@@ -1,10 +1,12 @@
 import jax
+import numpy as np
 import pytest
-from helpers import DX
+from helpers import DX, gaussian
+from scanner_cases import FINE, RING, TIME, VIEW, discs, likeness, simulate, through
 
 import jaxpat as pat
 
-pytestmark = pytest.mark.usefixtures("float32")
+pytestmark = pytest.mark.usefixtures("as_a_user")
 
 
 @pytest.mark.parametrize(("layout", "wave_dim"), [("ring", 3), ("line", 2)])
@@ -18,3 +20,32 @@ def test_autofocus_on_simulated_data(layout, wave_dim):
     assert pat.autofocus(
         grid, pat.Medium(1550), sensors, time, y, wave_dim=wave_dim
     ) == pytest.approx(1490, rel=0.003)
+
+
+@pytest.mark.optimised
+@pytest.mark.parametrize(("error", "late"), [(50, 1e-6), (-50, 1e-6), (50, -1e-6)])
+def test_under_a_line_speed_and_offset_are_both_found(error, late):
+    grid, time = pat.Grid((240, 240), DX, (0, 12e-3)), pat.TimeAxis(1100, 25e-9)
+    sensors = pat.Sensors.line((-19e-3, 0), (19e-3, 0), 128)
+    points = [(-5e-3, 9e-3), (1e-3, 15e-3), (6e-3, 20e-3)]
+    p0 = sum(gaussian(grid, point, 1.5 * DX) for point in points)
+    y = simulate(p0, grid, sensors, time, 0.03, pat.Medium(1490), directivity=0.7)
+    y = through(y, lambda f: 1j * np.exp(-(((f - 3e6) / 2e6) ** 2)), time)
+    scan = pat.Scan(y, sensors, pat.TimeAxis(1100, 25e-9, late), sound_speed=1490 + error)
+    result = pat.reconstruct_scan(
+        scan, autofocus=True, method="das", envelope=True, pixels=240, fov=24e-3
+    )
+    places = np.stack(result.grid.coordinates, axis=-1)
+    for point in points:
+        distance = np.linalg.norm(places - point, axis=-1)
+        assert distance.flat[np.argmax(result.image * (distance < 2.5e-3))] < 0.3e-3
+
+
+def test_in_a_ring_the_offset_is_found_from_the_speed():
+    early = pat.TimeAxis(TIME.num_samples, TIME.dt, -1.4e-6)
+    y = simulate(discs(FINE), FINE, RING, early, medium=pat.Medium(1514))
+    scan = pat.Scan(y, RING, TIME, sound_speed=1514)
+    result = pat.reconstruct_scan(scan, autofocus=True, known="speed", **VIEW)
+    assert result.calibration.time_offset == pytest.approx(-1.4e-6, abs=3e-8)
+    assert result.settings["sound_speed"] == 1514
+    assert likeness(result.image) > 0.95

@@ -1,4 +1,4 @@
-"""A figure of the first frame."""
+"""A figure of the first frame. Zero is dark, and the wavelengths share one colour scale."""
 
 import math
 from pathlib import Path
@@ -12,8 +12,16 @@ from .content import ImageFile, stacks
 _COLUMNS = 5
 
 
+def brightest(images: np.ndarray) -> float:
+    """The top of a colour scale that starts from zero."""
+    return float(max(np.nanmax(images), 0) or np.nanmax(np.abs(images)) or 1)
+
+
 def write(path: Path, content: ImageFile) -> None:
     arrays = stacks(content)
+    display = content.settings.get("display")
+    display = display if isinstance(display, dict) else {}
+    peaks = [brightest(array[0]) for array in arrays]
     frames, count = arrays[0].shape[:2]
     bands = math.ceil(count / _COLUMNS)
     rows, columns = bands * len(arrays), math.ceil(count / bands)
@@ -29,5 +37,10 @@ def write(path: Path, content: ImageFile) -> None:
         band, column = divmod(index, columns)
         ax = figure.add_subplot(rows, columns, (band * len(arrays) + part) * columns + column + 1)
         array = np.array(arrays[part][0, index])
-        plot.image(array, content.grid, ax=ax, title=", ".join(words), labels=content.axes)
+        style = {"top": display.get("top", "+y")}
+        if content.grid.ndim > 1:
+            style |= {"vmin": 0, "vmax": peaks[part]}
+        if not part:
+            style["decibels"] = display.get("decibels")
+        plot.image(array, content.grid, ax=ax, title=", ".join(words), labels=content.axes, **style)
     figure.savefig(path, format="png", dpi=150)

@@ -1,5 +1,6 @@
 """The operator for a uniform medium."""
 
+import math
 from typing import Any, Literal, final
 
 import equinox as eqx
@@ -16,7 +17,7 @@ from ..setting import beyond_free_space, check_setting, distances, uniform_value
 from ..wave import AbstractWaveOperator, after_pulse, onto_faces, over_faces, start_bound
 from .lines import Line, find_lines
 from .planar import Planar
-from .radial import Radial, RadialPlan, radial_cost
+from .radial import Points, Radial, RadialPlan, radial_cost
 
 # Faster than any soft tissue: the size allowed for when the sound speed is traced.
 _FAST_TISSUE = 2000.0
@@ -37,6 +38,8 @@ class FreeSpaceOperator(AbstractWaveOperator):
             see it. Sensors may then have a third coordinate, their height above the slice.
         method: "planar" needs sensors on lines or planes parallel to the axes. "radial" takes any
             positions, and keeps only ‖k‖ ≤ π / (the largest spacing). "auto" picks the faster.
+        directivity: the angle (radians) from a sensor's normal at which it hears half as well, at
+            every frequency. It needs `Sensors(normals=)`, and takes the radial form.
         max_frequency: an anti-aliasing filter that closes at this frequency (Hz), for grids that
             hold waves too short for the sampling rate.
         max_sound_speed, max_start, max_distance: what the tables are sized for when the sound
@@ -67,6 +70,7 @@ class FreeSpaceOperator(AbstractWaveOperator):
         *,
         wave_dim: int | None = None,
         method: Literal["auto", "planar", "radial"] = "auto",
+        directivity: float | None = None,
         max_frequency: float | None = None,
         max_sound_speed: float | None = None,
         max_start: float | None = None,
@@ -90,7 +94,8 @@ class FreeSpaceOperator(AbstractWaveOperator):
         span, points = _distance_bounds(grid, points, travel, max_distance)
         top = None if max_frequency is None else _checks.positive(max_frequency, "max_frequency")
 
-        lines = _lines(grid, points, len(face), travel, method, mesh)
+        looks = _looks(sensors, directivity, len(face), self.wave_dim)
+        lines = _lines(grid, points, len(face), travel, method, mesh, looks is not None)
         if lines is None:
             smooth, mesh = _checks.is_traced(points), _mesh.flatten(mesh)
             plan = RadialPlan.covering(grid, self.wave_dim, span, travel, smooth, mesh)
@@ -101,7 +106,7 @@ class FreeSpaceOperator(AbstractWaveOperator):
                     "or use larger pixels or fewer samples."
                 )
             center = np.pad(grid.center, (0, self.wave_dim - grid.ndim))
-            recipes = [(plan, points - center[None])]
+            recipes = [(plan, Points(points - center[None], looks))]
         else:
             recipes = [(line.plan, line.lattice()) for line in lines]
         members = None if lines is None or len(lines) == 1 else tuple(x.members for x in lines)
@@ -146,6 +151,22 @@ def _speed_bound(speed: Any, given: float | None) -> tuple[float, Any]:
     return bound, _checks.require(speed, lambda c: c <= bound, message)
 
 
+def _looks(sensors: Sensors, directivity: Any, face: int, ndim: int) -> Any:
+    """Each point's normal, scaled so that exp(‖·‖ (cos θ − 1)) is ½ at θ = `directivity`."""
+    if directivity is None:
+        return None
+    if sensors.normals is None:
+        raise ValueError("directivity= needs to know where the sensors look: give them normals=.")
+    angle = _checks.require(
+        _checks.scalar(_checks.positive(directivity, "directivity"), "directivity"),
+        lambda v: v <= np.pi,
+        "directivity is an angle in radians, at most π: write 0.52 or 30deg for 30 degrees.",
+    )
+    xp = _checks.namespace(sensors.normals, angle)
+    normals = xp.repeat(xp.pad(sensors.normals, ((0, 0), (0, ndim - sensors.ndim))), face, axis=0)
+    return normals * (math.log(2) / (1 - xp.cos(angle)))
+
+
 def _distance_bounds(
     grid: Grid, points: Any, travel: float, given: float | None
 ) -> tuple[tuple[float, float], Any]:
@@ -170,7 +191,13 @@ def _distance_bounds(
 
 
 def _lines(
-    grid: Grid, points: Any, face: int, travel: float, method: str, mesh: Mesh | None
+    grid: Grid,
+    points: Any,
+    face: int,
+    travel: float,
+    method: str,
+    mesh: Mesh | None,
+    directive: bool,
 ) -> list[Line] | None:
     """The lines for the planar form, or None where the radial form is to be used."""
     obstacles = {
@@ -178,6 +205,7 @@ def _lines(
         "a slice (wave_dim=3)": points.shape[1] != grid.ndim,
         "traced positions": _checks.is_traced(points),
         "a mesh": mesh is not None,
+        "directivity=": directive,
     }
     found = [name for name, present in obstacles.items() if present]
     if method == "planar":

@@ -83,18 +83,33 @@ class _Offsets(NamedTuple):
     excess: list[Array]
     center: Array
     start: Array
+    ahead: list[Array] | None  # looks · (x − s)
+    sharpness: Array | None  # ‖looks‖
+
+
+class Points(NamedTuple):
+    """Where the points are, and for directive ones, where they look.
+
+    A wave from the angle θ off that direction is weighted by exp(‖looks‖ (cos θ − 1)).
+    """
+
+    places: Float[Array, "point dim"]
+    looks: Float[Array, "point dim"] | None
+
+    def padded(self, multiple: int) -> "Points":
+        return jax.tree.map(lambda x: _mesh.pad_rows(x, multiple, "edge"), self)
 
 
 @final
 class Radial(eqx.Module):
     plan: RadialPlan = eqx.field(static=True)
-    points: Float[Array, "point dim"]  # in bins, from the grid's centre
+    points: Points  # in bins, from the grid's centre
     table: Float[Array, "row time"]
     resampler: Resampler | None
 
     @classmethod
     def build(
-        cls, plan: RadialPlan, points: Array, travel: Array, cutoff: Array | None
+        cls, plan: RadialPlan, points: Points, travel: Array, cutoff: Array | None
     ) -> "Radial":
         grid, pixel = plan.grid, max(plan.grid.spacing)
         start = plan.first - plan.kernel.lead
@@ -109,51 +124,57 @@ class Radial(eqx.Module):
         table = green_table(plan.wave_dim, rows, times, plan.reach, cutoff, plan.kernel, coarse)
         # A slice is one (largest) pixel thick.
         volume = math.prod(dx / pixel for dx in grid.spacing)
-        return cls(plan, points * (_BINS / (pixel * ROW_SPACING)), table * volume, resampler)
+        in_bins = points._replace(places=points.places * (_BINS / (pixel * ROW_SPACING)))
+        return cls(plan, in_bins, table * volume, resampler)
 
     def __call__(self, image: Float[Array, "*grid"]) -> Float[Array, "point sample"]:
         mesh = self.plan.mesh
         if mesh is None:
             return self._forward(image)
 
-        def run(points: Array, rest: tuple[Array, Resampler | None], image: Array) -> Array:
+        def run(points: Points, rest: tuple[Array, Resampler | None], image: Array) -> Array:
             return Radial(self.plan, points, *rest)._forward(image)
 
         split = _mesh.on_each(run, mesh, (_mesh.SPLIT, _mesh.WHOLE, _mesh.WHOLE), _mesh.SPLIT)
-        points = _mesh.pad_rows(self.points, mesh.size, "edge")
-        return split(points, (self.table, self.resampler), image)[: len(self.points)]
+        points = self.points.padded(mesh.size)
+        return split(points, (self.table, self.resampler), image)[: len(self.points.places)]
 
     def adjoint(self, traces: Float[Array, "point sample"]) -> Float[Array, "*grid"]:
         mesh = self.plan.mesh
         if mesh is None:
             return self._adjoint(traces)
 
-        def run(points: Array, rest: tuple[Array, Resampler | None], traces: Array) -> Array:
+        def run(points: Points, rest: tuple[Array, Resampler | None], traces: Array) -> Array:
             return jax.lax.psum(Radial(self.plan, points, *rest)._adjoint(traces), _mesh.AXIS)
 
         split = _mesh.on_each(run, mesh, (_mesh.SPLIT, _mesh.WHOLE, _mesh.SPLIT), _mesh.WHOLE)
-        points = _mesh.pad_rows(self.points, mesh.size, "edge")
+        points = self.points.padded(mesh.size)
         return split(points, (self.table, self.resampler), _mesh.pad_rows(traces, mesh.size))
 
     def _geometry(self, size: int) -> _Offsets:
         """Every point's offsets, in groups of `size`."""
         plan, grid = self.plan, self.plan.grid
-        points = _mesh.pad_rows(self.points, size, "edge")
+        points, looks = self.points.padded(size)
         unit = max(grid.spacing) * ROW_SPACING / _BINS
-        squares, excess = [], []
+        squares, excess, ahead = [], [], []
         for axis, (n, dx) in enumerate(zip(grid.shape, grid.spacing, strict=True)):
             x = (jnp.arange(plan.shape[axis], dtype=points.dtype)[None] - n // 2) * (dx / unit)
             squares.append((x - points[:, axis, None]) ** 2)
             excess.append(x * (x - 2 * points[:, axis, None]))
+            if looks is not None:
+                ahead.append(looks[:, axis, None] * (x - points[:, axis, None]))
         # The floor keeps the gradient finite for a sensor on a node.
         floor = 1e-12
         squares[0] += floor + jnp.sum(points[:, grid.ndim :] ** 2, axis=1, keepdims=True)
         center = jnp.sqrt(floor + jnp.sum(points**2, axis=1))
-        offsets = _Offsets(squares, excess, center, center - plan.first * _BINS)
+        offsets = _Offsets(squares, excess, center, center - plan.first * _BINS, None, None)
+        if looks is not None:
+            ahead[0] -= jnp.sum((looks * points)[:, grid.ndim :], axis=1, keepdims=True)
+            offsets = offsets._replace(ahead=ahead, sharpness=jnp.linalg.norm(looks, axis=1))
         return jax.tree.map(lambda x: x.reshape(-1, size, *x.shape[1:]), offsets)
 
-    def _locate(self, group: _Offsets, i: int) -> tuple[Array, Array]:
-        """Each pixel's bin of distance from point `i`, and its place in the bin.
+    def _locate(self, group: _Offsets, i: int) -> tuple[Array, Array, Array | float]:
+        """Each pixel's bin of distance from point `i`, its place in the bin, and its gain.
 
         No product is formed here: fused into a sum, it could round one way for the bin and
         another for the place.
@@ -170,7 +191,10 @@ class Radial(eqx.Module):
             # Measured from the centre's distance, so that a far sensor loses no digits.
             place = (total(group.excess) / (distance + group.center[i])).ravel() + group.start[i]
         index = jnp.clip(place.astype(jnp.int32), 0, self.plan.cells * _BINS - 1)
-        return index, place - index.astype(place.dtype) - 0.5
+        gain = 1.0
+        if group.ahead is not None and group.sharpness is not None:
+            gain = jnp.exp(total(group.ahead) / distance - group.sharpness[i]).ravel()
+        return index, place - index.astype(place.dtype) - 0.5, gain
 
     def _weights(self) -> np.ndarray:
         """From a cell's moments (pair, bin, real or imaginary) to the rows around it."""
@@ -184,8 +208,8 @@ class Radial(eqx.Module):
         image = jnp.pad(image, extra).ravel()
 
         def taps(group: _Offsets, i: int) -> Array:
-            index, f = self._locate(group, i)
-            total, term = 0.0, image
+            index, f, gain = self._locate(group, i)
+            total, term = 0.0, gain * image
             for weights in self._weights():
                 pair = jax.lax.complex(term, term * f)
                 sums = jnp.zeros(cells * _BINS, pair.dtype).at[index].add(pair, **IN_BOUNDS)
@@ -201,7 +225,7 @@ class Radial(eqx.Module):
             )
 
         rows = jax.lax.map(profiles, self._geometry(_SCATTERS))
-        traces = rows.reshape(-1, len(self.table))[: len(self.points)] @ self.table
+        traces = rows.reshape(-1, len(self.table))[: len(self.points.places)] @ self.table
         return traces if self.resampler is None else self.resampler(traces)
 
     def _adjoint(self, traces: Array) -> Array:
@@ -214,12 +238,12 @@ class Radial(eqx.Module):
             pairs = [jax.lax.complex(pair[..., 0], pair[..., 1]) for pair in pairs]
             image = 0.0
             for i in range(_GATHERS):
-                index, f = self._locate(group, i)
+                index, f, gain = self._locate(group, i)
                 value = 0.0
                 for n, pair in enumerate(reversed(pairs)):
                     picked = pair[i].at[index].get(**IN_BOUNDS)
                     value = picked.real + f * (picked.imag + f * value if n else picked.imag)
-                image += value
+                image += gain * value
             return jnp.asarray(image)
 
         traces = traces if self.resampler is None else self.resampler.adjoint(traces)

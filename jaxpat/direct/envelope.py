@@ -1,0 +1,34 @@
+"""The envelope of an image."""
+
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, ArrayLike, Float
+
+from .. import _jax
+from ..geometry import Grid
+from ..geometry.grid import along, as_image
+
+
+def envelope(image: Float[ArrayLike, "*grid"], grid: Grid) -> Float[Array, "*grid"]:
+    """The local amplitude, which turns the fringes of a narrow-band probe into solid spots.
+
+    It is the size of the image together with its Riesz transform: for fringes in any direction,
+    what the Hilbert transform across them gives. It is never negative, and not linear.
+
+    Args:
+        image, grid: the image, and the grid that it is on.
+    """
+    return _envelope(as_image(image, grid), grid)
+
+
+@_jax.jit
+def _envelope(image: Array, grid: Grid) -> Array:
+    shape, axes = tuple(_jax.fast_length(2 * n) for n in grid.shape), range(grid.ndim)
+    scale = jnp.max(jnp.abs(image))
+    x = _jax.divide(image, scale)
+    steps = np.divide(grid.spacing, min(grid.spacing))
+    ks = [along(jnp.fft.fftfreq(shape[a], steps[a], dtype=x.dtype), a, x.ndim) for a in axes]
+    size, spectrum = jnp.sqrt(_jax.total(k**2 for k in ks)), jnp.fft.fftn(x, shape, axes=axes)
+    crop = tuple(slice(n) for n in grid.shape)
+    turned = (jnp.fft.ifftn(_jax.times(_jax.divide(k, size), spectrum)).imag[crop] for k in ks)
+    return scale * _jax.root(x**2 + _jax.total(part**2 for part in turned))

@@ -1,0 +1,54 @@
+"""Calibrations as JSON files."""
+
+import dataclasses
+import json
+from typing import Any
+
+from ..scans import Calibration
+from .encoding import to_json
+from .errors import check_version, damaged, reading
+from .output import atomic, check_output
+from .paths import PathLike, as_path, identify
+
+VERSION = 1
+_KIND = "jaxpat calibration"
+
+
+def save_calibration(path: PathLike, calibration: Calibration) -> None:
+    """Write a scanner's calibration, to use it on that scanner's other scans.
+
+    Args:
+        path: A .json file.
+        calibration: From a `Reconstruction` or a `Preparation`.
+    """
+    if not isinstance(calibration, Calibration):
+        raise TypeError("Write save_calibration(path, result.calibration).")
+    check_output(path, kind="calibration")
+    content = {"kind": _KIND, "format_version": VERSION, **dataclasses.asdict(calibration)}
+    with atomic(as_path(path)) as temporary:
+        temporary.write_text(to_json(content, "The calibration") + "\n", encoding="utf-8")
+
+
+def load_calibration(path: PathLike) -> Calibration:
+    """Read a calibration, to pass as `calibration=`.
+
+    Args:
+        path: A file that `save_calibration` or `--save-calibration` wrote.
+    """
+    path, content = as_path(path), None
+    if identify(path) == "text":
+        with reading(path, "a calibration"):
+            content = json.loads(path.read_bytes())
+    if not isinstance(content, dict) or content.pop("kind", None) != _KIND:
+        raise ValueError(f"{path} is not a calibration: give a file that --save-calibration wrote.")
+    check_version(path, content.pop("format_version", None), VERSION)
+    try:
+        return from_fields(content)
+    except (TypeError, ValueError) as error:
+        raise damaged(path, "a calibration", error) from error
+
+
+def from_fields(fields: dict[str, Any]) -> Calibration:
+    """The calibration whose fields JSON gave."""
+    values: dict[str, Any] = {k: tuple(v) if isinstance(v, list) else v for k, v in fields.items()}
+    return Calibration(**values)

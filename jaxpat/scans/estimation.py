@@ -1,0 +1,161 @@
+"""Finding a scanner's response from one frame of its traces."""
+
+import dataclasses
+from collections.abc import Callable
+from typing import final
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from ..inference import estimate_noise
+from ..operators import AbstractOperator
+from ..operators.base import with_map
+from . import gain, phase
+from .calibration import Calibration, Curve
+from .positivity import unexplained
+from .sounding import Sounding
+
+# The most pixels of the images that show the phase, the delay, and the fit.
+_PHASE_PIXELS, _DELAY_PIXELS, _FIT_PIXELS = 256**2, 128**2, 80**2
+_LONGEST_DELAY = 7.5e-7
+# The excess of low frequencies that is left in, in power, where it is drift or bulk absorption.
+_DRIFT, _BULK = 2.0, 16.0
+
+Waves = Callable[[Sounding], AbstractOperator]
+
+
+def estimate(heard: Sounding, known: Calibration, waves: Waves, *, timed: bool) -> Calibration:
+    """`known` with the response that the traces show. A gain that it has is kept.
+
+    `waves` builds the model of an ideal scanner. With `timed`, a delay is looked for too.
+    """
+    bands = gain.measure(heard)
+    if known.gain:
+        given = gain.at(bands.frequencies, np.array(known.frequencies), np.array(known.gain))
+        given = np.maximum(given, 0.1) ** 2
+        bands = bands._replace(power=bands.power / given, noise=bands.noise / given)
+    curve = gain.estimate(bands, heard.wave_dim)
+
+    delay = 0.0
+    if timed:
+        rough = heard.coarser(_DELAY_PIXELS, 256)
+        beamformer = rough.beamformer(_view_filter(rough, curve, 0.0))
+        delay = phase.find_delay(beamformer, min(curve.finest, rough.band[1]), _LONGEST_DELAY)
+    fine = heard.coarser(_PHASE_PIXELS)
+    skews = phase.skewness(fine.beamformer(_view_filter(fine, curve, 0.5))(later=-delay))
+    angle = float(phase.ANGLES[skews.argmax()])
+
+    trial = _Trial(heard, known, curve, waves)
+    if trial.is_ideal(upright=skews[0] > 0.7 * skews.max()):
+        return known
+    if not known.gain:
+        flat = curve.gain.min() > 0.9
+        known = dataclasses.replace(
+            known,
+            frequencies=tuple(curve.frequencies.tolist()),
+            gain=() if flat else tuple(curve.gain.tolist()),
+        )
+    known = dataclasses.replace(known, delay=delay)
+    drift, bulk = (_damped(known, curve, allowed) for allowed in (_DRIFT, _BULK))
+    turned = trial.best_phase(drift, angle, skews)
+    drift, bulk = (dataclasses.replace(each, phase=turned) for each in (drift, bulk))
+    # Bulk absorption is pressure like any other, and so is easy to explain. Drift is not.
+    return bulk if drift == bulk or trial.unexplained(bulk) < trial.unexplained(drift) else drift
+
+
+def _damped(known: Calibration, curve: gain.Gain, allowed: float) -> Calibration:
+    damping = gain.at(np.array(known.frequencies), curve.frequencies, curve.damping(allowed))
+    return (
+        known
+        if damping.min() > 0.9
+        else dataclasses.replace(known, damping=tuple(damping.tolist()))
+    )
+
+
+def _view_filter(heard: Sounding, curve: gain.Gain, smoothing: float) -> np.ndarray:
+    """For a filtered backprojection without the gain's flaws, smoothed by a power of frequency."""
+    f = np.maximum(heard.frequencies, heard.band[0] / 4) / curve.finest
+    ramp = f ** (heard.grid.ndim - 1 - (heard.wave_dim - 1) / 2 - smoothing)
+    return heard.passband() * ramp * gain.at(heard.frequencies, curve.frequencies, curve.clearest)
+
+
+@final
+class _Weighing(eqx.Module):
+    """The scanner's offset removal, window and filter, for a model's traces."""
+
+    window: Float[Array, "sensor sample"]
+    real: Float[Array, " frequency"]
+    imaginary: Float[Array, " frequency"]
+    length: int = eqx.field(static=True)
+
+    def __call__(self, y: Array) -> Array:
+        spectrum = jnp.fft.rfft(self.window.astype(y.dtype) * y, self.length)
+        filter_ = jax.lax.complex(self.real, self.imaginary).astype(spectrum.dtype)
+        return jnp.fft.irfft(spectrum * filter_[None], self.length)[:, : y.shape[1]]
+
+
+@final
+class _Trial:
+    """Non-negative fits on a coarse grid, to judge between responses."""
+
+    def __init__(self, heard: Sounding, known: Calibration, curve: gain.Gain, waves: Waves) -> None:
+        self._heard = heard = heard.coarser(_FIT_PIXELS, 128)
+        self._known, self._waves = known, waves(heard)
+        low, high = heard.band
+        # This weight makes the operator nearly unitary, so that few steps are needed.
+        power = (heard.grid.ndim - heard.wave_dim) / 2
+        self._weight = (np.maximum(heard.frequencies, low) / high) ** power
+        self._weight *= heard.passband(2 * low, min(high / 1.5, 2 * curve.finest))
+
+    def _gain(self, curve: Curve | None) -> np.ndarray:
+        heard = self._heard
+        return (
+            np.ones(1) if curve is None else np.asarray(curve.spectrum(heard.length, heard.time.dt))
+        )
+
+    def unexplained(self, calibration: Calibration) -> float:
+        heard = self._heard
+        model = self._weight * self._gain(calibration.response())
+        model = model * np.exp(-2j * np.pi * heard.frequencies * calibration.delay)
+        window, real, imaginary = (
+            jnp.asarray(x, jnp.float32) for x in (heard.window, model.real, model.imag)
+        )
+        operator = with_map(self._waves, _Weighing(window, real, imaginary, heard.length))
+        return unexplained(
+            operator, heard.filtered(self._weight * self._gain(calibration.damper()))
+        )
+
+    def is_ideal(self, *, upright: bool) -> bool:
+        """Whether the scanner, as far as it is known, explains all but the noise.
+
+        Where noise would hide a flaw, the image must be `upright` as well.
+        """
+        heard = self._heard
+        noise = 0.0
+        if heard.time.num_samples > 16:
+            full = heard.window > 0.9 * heard.window.max()
+            noise = estimate_noise(heard.traces * full) ** 2 * np.sum(heard.window**2)
+        noise *= np.mean(self._weight**2) / np.sum(heard.filtered(self._weight) ** 2)
+        noise = min(noise, 1)
+        signal = 1 - noise
+        slack = 0.03 * signal + 0.1 * noise
+        left = self.unexplained(self._known)
+        return left <= noise + slack and (upright or slack < 0.1 * signal)
+
+    def best_phase(self, calibration: Calibration, angle: float, skews: np.ndarray) -> float:
+        """`angle`, unless a scanner with no phase, inverted or not, fits as well."""
+        plain = 0.0 if np.cos(angle) >= 0 else np.pi
+        if abs(np.sin(angle)) < 0.1:
+            return plain
+        found, simple = (
+            self.unexplained(dataclasses.replace(calibration, phase=value))
+            for value in (angle, plain)
+        )
+        # Without sharp peaks to go by, a narrow view makes the skewness favour a wrong phase.
+        doubtful = skews.max() < 1
+        if simple < 0.15 and doubtful:
+            return plain if simple < 1.25 * found else angle
+        return plain if simple < (1.0 if doubtful else 0.9) * found else angle

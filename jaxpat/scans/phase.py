@@ -1,0 +1,64 @@
+"""A scanner's phase and delay, from the complex image that its traces give."""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from .sounding import Beamformer
+
+ANGLES = np.radians(np.arange(0, 360, 5))
+
+
+def skewness(z: np.ndarray) -> np.ndarray:
+    """The image's third moment for each of `ANGLES`. Pressure, never negative, has a high one."""
+    z = z.ravel() - z.mean()
+    # A few pixels, such as the centre of a ring where interference adds up, must not decide.
+    limit = np.quantile(np.abs(z), 0.999)
+    if not limit:
+        return np.zeros(len(ANGLES))
+    z = z / np.maximum(np.abs(z), limit)
+    moment = 3 * np.mean(np.abs(z) ** 2 * z) * np.exp(-1j * ANGLES)
+    moment += np.mean(z**3) * np.exp(-3j * ANGLES)
+    return moment.real / 4 / np.mean(np.abs(z) ** 2) ** 1.5
+
+
+def agreement(z: np.ndarray) -> float:
+    """From 0 to 1, how well sensors on opposite sides agree, whatever their phase.
+
+    Each adds the same real image and an opposite imaginary one. Unlike sharpness, this is not
+    fooled by a disc whose edge a wrong delay draws together into a point.
+    """
+    z = z - z.mean()
+    return float(np.abs(np.sum(z**2)) / max(np.sum(np.abs(z) ** 2), 1e-300))
+
+
+def best_of(score: Callable[[float], float], values: np.ndarray) -> tuple[float, float, bool]:
+    """Where the score peaks over evenly spaced values, that score, and whether it is at an end."""
+    scores = np.array([score(value) for value in values])
+    best = int(scores.argmax())
+    if best in (0, len(values) - 1):
+        return float(values[best]), float(scores[best]), True
+    low, peak, high = scores[best - 1 : best + 2]
+    shift = 0.5 * (low - high) / min(low + high - 2 * peak, -1e-300)
+    return float(values[best] + shift * (values[1] - values[0])), float(peak), False
+
+
+def opposed(beamformer: Beamformer) -> bool:
+    """Whether a tenth of the sensors have one opposite, across the middle of the grid."""
+    heard = beamformer.sounding
+    offsets = np.asarray(heard.sensors.positions)[:, : heard.grid.ndim] - heard.grid.center
+    units = offsets / np.maximum(np.linalg.norm(offsets, axis=1, keepdims=True), 1e-30)
+    return bool(np.mean((units @ units.T).min(axis=1) < -0.98) > 0.1)
+
+
+def find_delay(beamformer: Beamformer, frequency: float, reach: float) -> float:
+    """The response's delay within ±`reach` seconds; 0 unless opposite sensors clearly show one."""
+    if not opposed(beamformer):
+        return 0.0
+
+    def score(delay: float) -> float:
+        return agreement(beamformer(later=-delay))
+
+    count = int(np.clip(np.ceil(8 * frequency * reach), 4, 16))
+    delay, best, at_end = best_of(score, np.linspace(-reach, reach, 2 * count + 1))
+    return delay if not at_end and best > 0.1 and best > 1.15 * score(0.0) else 0.0
