@@ -14,8 +14,6 @@ from .method import Method, Solved
 from .stack import Stack
 
 Record = dict[str, Any]
-# Clutter is weighed down where it has this share of the first frame's energy.
-_CLUTTERED = 0.1
 
 
 def fill(
@@ -57,7 +55,7 @@ def _one(
     fitted, extra = frame, {}
     if method.method == "model" and method.robust and (first is None or "clutter" in first):
         weighted, removed = clutter.reweighted(prepared, frame)
-        if first is not None or removed > _CLUTTERED:
+        if first is not None or removed > clutter.NEGLIGIBLE:
             fitted, extra = weighted, {"clutter": removed}
     alpha = method.alpha if first is None else first.get("alpha")
     image, info, std = method.run(prepared, fitted, prior, alpha)

@@ -14,7 +14,7 @@ from ..scans.prepare import complete
 from ..scans.survey import Survey
 
 # The share of the traces' energy that a poor fit leaves.
-_POOR = 0.75
+_POOR = 2 / 3
 
 
 def poor_fit(found: Survey, records: list[dict[str, Any]]) -> str | None:
@@ -79,7 +79,7 @@ def write_report(
     undamped = complete(found, dataclasses.replace(prepared.calibration, damping=()))
     preview = direct.delay_and_sum(*setting, undamped.frame(*found.first, noise=False).traces)
     images = {"image": image, "delay-and-sum": np.asarray(preview)}
-    for ax, (title, values) in zip(below[1:-1], images.items(), strict=True):
+    for ax, (title, values) in zip(below[1:], images.items(), strict=True):
         scale = {"vmin": 0, "vmax": brightest(values)} if values.ndim > 1 else {}
         plot.image(
             values, prepared.grid, ax=ax, title=title, labels=found.scan.axes, **display, **scale

@@ -5,7 +5,7 @@ from jaxtyping import Bool, Float
 
 Traces = Float[np.ndarray, "sensor sample"]
 # Seconds. Sound takes about this long to cross a probe's lens.
-_PAUSE = 3e-7
+_LENS = 3e-7
 
 
 def spike_end(traces: Traces, times: np.ndarray, earliest: float) -> int:
@@ -24,14 +24,14 @@ def spike_end(traces: Traces, times: np.ndarray, earliest: float) -> int:
     if not loud.size:
         return 0
     # A later burst, after a pause, is judged by itself.
-    bursts = np.split(loud, np.flatnonzero(np.diff(times[loud]) > _PAUSE) + 1)
+    bursts = np.split(loud, np.flatnonzero(np.diff(times[loud]) > _LENS / 2) + 1)
     rails, end = clipped(traces).mean(axis=0) > 0.5, 0
     for burst in bursts:
         first, last = burst[0], burst[-1]
         if times[last] < earliest:
             with_tail = min(last * 3 // 2 + 4, max(np.searchsorted(times, earliest), last + 4))
             end = int(with_tail)
-        elif times[first] < _PAUSE or rails[burst].any():
+        elif times[first] < _LENS or rails[burst].any():
             end = int(last + (last - first) // 2 + 4)
     return end
 

@@ -21,8 +21,10 @@ from .sounding import Sounding
 # The most pixels of the images that show the phase, the delay, and the fit.
 _PHASE_PIXELS, _DELAY_PIXELS, _FIT_PIXELS = 256**2, 128**2, 80**2
 _LONGEST_DELAY = 7.5e-7
-# The excess of low frequencies that is left in, in power, where it is drift or bulk absorption.
-_DRIFT, _BULK = 2.0, 16.0
+# A third moment below this is what noise gives.
+_LEAST_SKEW = 0.1
+# An excess of low frequencies up to this, in power, may well be the object's own.
+_MOST_EXCESS = 5.0
 
 Waves = Callable[[Sounding], AbstractOperator]
 
@@ -32,7 +34,7 @@ def estimate(heard: Sounding, known: Calibration, waves: Waves, *, timed: bool) 
 
     `waves` builds the model of an ideal scanner. With `timed`, a delay is looked for too.
     """
-    bands = gain.measure(heard)
+    bands = measured = gain.measure(heard)
     if known.gain:
         given = gain.at(bands.frequencies, np.array(known.frequencies), np.array(known.gain))
         given = np.maximum(given, 0.1) ** 2
@@ -45,11 +47,15 @@ def estimate(heard: Sounding, known: Calibration, waves: Waves, *, timed: bool) 
         beamformer = rough.beamformer(_view_filter(rough, curve, 0.0))
         delay = phase.find_delay(beamformer, min(curve.finest, rough.band[1]), _LONGEST_DELAY)
     fine = heard.coarser(_PHASE_PIXELS)
-    skews = phase.skewness(fine.beamformer(_view_filter(fine, curve, 0.5))(later=-delay))
+    around = phase.opposed_share(fine) > 0.9
+    # Only sensors all around the object hear its coarsest shapes well enough to go by.
+    smoothings = (0.0, 0.5, 1.0) if around else (0.0, 0.5)
+    images = [fine.beamformer(_view_filter(fine, curve, s))(later=-delay) for s in smoothings]
+    skews = np.mean([phase.skewness(phase.agreed(z) if around else z) for z in images], axis=0)
     angle = float(phase.ANGLES[skews.argmax()])
 
     trial = _Trial(heard, known, curve, waves)
-    if trial.is_ideal(upright=skews[0] > 0.7 * skews.max()):
+    if trial.is_ideal(measured, skews):
         return known
     if not known.gain:
         flat = curve.gain.min() > 0.9
@@ -59,20 +65,32 @@ def estimate(heard: Sounding, known: Calibration, waves: Waves, *, timed: bool) 
             gain=() if flat else tuple(curve.gain.tolist()),
         )
     known = dataclasses.replace(known, delay=delay)
-    drift, bulk = (_damped(known, curve, allowed) for allowed in (_DRIFT, _BULK))
-    turned = trial.best_phase(drift, angle, skews)
-    drift, bulk = (dataclasses.replace(each, phase=turned) for each in (drift, bulk))
+    drift = _damped(known, curve, curve.without_drift)
+    turn = trial.best_phase(drift, angle, skews) if skews.max() > _LEAST_SKEW else 0.0
+    drift = dataclasses.replace(drift, phase=turn)
+    if not drift.damping or not _agrees_on_excess(heard, curve, delay):
+        return drift
     # Bulk absorption is pressure like any other, and so is easy to explain. Drift is not.
-    return bulk if drift == bulk or trial.unexplained(bulk) < trial.unexplained(drift) else drift
+    bulk = _damped(dataclasses.replace(known, phase=turn), curve, curve.without_halo)
+    return bulk if trial.unexplained(bulk) < 1.2 * trial.unexplained(drift) else drift
 
 
-def _damped(known: Calibration, curve: gain.Gain, allowed: float) -> Calibration:
-    damping = gain.at(np.array(known.frequencies), curve.frequencies, curve.damping(allowed))
-    return (
-        known
-        if damping.min() > 0.9
-        else dataclasses.replace(known, damping=tuple(damping.tolist()))
-    )
+def _damped(known: Calibration, curve: gain.Gain, damping: np.ndarray) -> Calibration:
+    if curve.excess.max() < _MOST_EXCESS or damping.min() > 0.9:
+        return known
+    values = gain.at(np.array(known.frequencies), curve.frequencies, damping)
+    return dataclasses.replace(known, damping=tuple(values.tolist()))
+
+
+def _agrees_on_excess(heard: Sounding, curve: gain.Gain, delay: float) -> bool:
+    """Whether opposite sensors agree on the excess of low frequencies, as they do not on drift."""
+    if phase.opposed_share(heard) < 0.1:
+        return False
+    rough = heard.coarser(_DELAY_PIXELS, 256)
+    excess = gain.at(rough.frequencies, curve.frequencies, 1 - curve.without_drift)
+    evenly = np.maximum(rough.frequencies / curve.finest, 1e-3) ** 0.5
+    z = rough.beamformer(rough.passband() * excess * evenly)(later=-delay)
+    return phase.agreement(z) > 0.5 * phase.opposed_share(heard)
 
 
 def _view_filter(heard: Sounding, curve: gain.Gain, smoothing: float) -> np.ndarray:
@@ -107,8 +125,8 @@ class _Trial:
         low, high = heard.band
         # This weight makes the operator nearly unitary, so that few steps are needed.
         power = (heard.grid.ndim - heard.wave_dim) / 2
-        self._weight = (np.maximum(heard.frequencies, low) / high) ** power
-        self._weight *= heard.passband(2 * low, min(high / 1.5, 2 * curve.finest))
+        self._weight = (np.maximum(heard.frequencies, low / 2) / high) ** power
+        self._weight *= heard.passband(low / 2, min(high / 1.5, 2 * curve.finest))
 
     def _gain(self, curve: Curve | None) -> np.ndarray:
         heard = self._heard
@@ -128,34 +146,50 @@ class _Trial:
             operator, heard.filtered(self._weight * self._gain(calibration.damper()))
         )
 
-    def is_ideal(self, *, upright: bool) -> bool:
+    def _noise_share(self, bands: gain.Bands) -> float:
+        """Of the weighted traces' energy: the lower of two estimates, as signal raises each."""
+        heard, weight = self._heard, self._weight**2
+        full = heard.window > 0.9 * heard.window.max()
+        white = estimate_noise(heard.traces * full) ** 2 * np.sum(heard.window**2) * weight.mean()
+        noise, power = (
+            weight @ gain.at(heard.frequencies, bands.frequencies, values)
+            for values in (bands.noise, bands.power)
+        )
+        return min(white / np.sum(heard.filtered(self._weight) ** 2), noise / power, 1)
+
+    def is_ideal(self, bands: gain.Bands, skews: np.ndarray) -> bool:
         """Whether the scanner, as far as it is known, explains all but the noise.
 
-        Where noise would hide a flaw, the image must be `upright` as well.
+        Where the image's skewness asks for another phase, that phase must fit worse.
         """
-        heard = self._heard
-        noise = 0.0
-        if heard.time.num_samples > 16:
-            full = heard.window > 0.9 * heard.window.max()
-            noise = estimate_noise(heard.traces * full) ** 2 * np.sum(heard.window**2)
-        noise *= np.mean(self._weight**2) / np.sum(heard.filtered(self._weight) ** 2)
-        noise = min(noise, 1)
+        noise = self._noise_share(bands)
         signal = 1 - noise
-        slack = 0.03 * signal + 0.1 * noise
+        slack = 0.03 * signal + 0.15 * noise
         left = self.unexplained(self._known)
-        return left <= noise + slack and (upright or slack < 0.1 * signal)
+        if left > noise + slack:
+            return False
+        least = 0.2 if slack < 0.1 * signal else 0.7
+        if skews.max() < _LEAST_SKEW or skews[0] > least * skews.max():
+            return True
+        turned = dataclasses.replace(self._known, phase=float(phase.ANGLES[skews.argmax()]))
+        return self.unexplained(turned) > left + 0.02 * signal
 
     def best_phase(self, calibration: Calibration, angle: float, skews: np.ndarray) -> float:
         """`angle`, unless a scanner with no phase, inverted or not, fits as well."""
+
+        def left(value: float) -> float:
+            return self.unexplained(dataclasses.replace(calibration, phase=value))
+
+        # An object that fills most of the view is skewed the other way.
+        found, flipped = left(angle), left(angle + np.pi)
+        if flipped < 0.75 * found:
+            angle, found = (angle + np.pi) % (2 * np.pi), flipped
         plain = 0.0 if np.cos(angle) >= 0 else np.pi
         if abs(np.sin(angle)) < 0.1:
             return plain
-        found, simple = (
-            self.unexplained(dataclasses.replace(calibration, phase=value))
-            for value in (angle, plain)
-        )
+        simple = left(plain)
         # Without sharp peaks to go by, a narrow view makes the skewness favour a wrong phase.
         doubtful = skews.max() < 1
         if simple < 0.15 and doubtful:
-            return plain if simple < 1.25 * found else angle
+            return plain if simple < 1.5 * found else angle
         return plain if simple < (1.0 if doubtful else 0.9) * found else angle

@@ -50,8 +50,8 @@ def is_box(box: np.ndarray | None) -> bool:
     return box is not None and bool(np.all(box[1] > box[0]))
 
 
-def around(heard: np.ndarray, widest: np.ndarray, facing: int | None) -> np.ndarray:
-    """A view with a margin about what is `heard`, within the `widest`.
+def around(heard: np.ndarray, widest: np.ndarray, facing: int | None) -> np.ndarray | None:
+    """A view with a margin about what is `heard`, within the `widest`; None for that itself.
 
     A flat array keeps its own width, and its face in view. Other views are square.
     """
@@ -63,6 +63,9 @@ def around(heard: np.ndarray, widest: np.ndarray, facing: int | None) -> np.ndar
         view[1, facing] = widest[0, facing] + np.clip(depth, sides[facing] / 4, sides[facing])
         return view
     side = np.clip(np.max(heard[1] - heard[0]) + 2 * margin, sides / 5, sides)
+    # Sound from outside the view spoils an image, and a little more detail is not worth that.
+    if np.all(side > 2 / 3 * sides):
+        return None
     # Whole tenths of a millimetre are easier to read, and to give again.
     side = np.maximum(np.round(side, 4), 1e-4)
     middle = np.clip(heard.mean(axis=0), widest[0] + side / 2, widest[1] - side / 2).round(4)

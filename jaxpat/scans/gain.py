@@ -38,10 +38,15 @@ class Gain(NamedTuple):
     clearest: Float[np.ndarray, " band"]  # the filter that shows the object best
     finest: float  # the frequency that the trend starts from
 
-    def damping(self, allowed: float) -> Float[np.ndarray, " band"]:
-        """Holds the excess at `allowed`, and what is ten times that still lower."""
-        over = self.excess / allowed
-        return (np.maximum(over, 1) * np.maximum(over / 10, 1)) ** -0.5
+    @property
+    def without_drift(self) -> Float[np.ndarray, " band"]:
+        """The Wiener filter for an excess that is all noise."""
+        return np.minimum(2 / self.excess, 1)
+
+    @property
+    def without_halo(self) -> Float[np.ndarray, " band"]:
+        """Holds an excess that is bulk absorption to four times the trend's amplitude."""
+        return np.minimum(4 / np.sqrt(self.excess), 1)
 
 
 def measure(heard: Sounding) -> Bands:
@@ -76,7 +81,7 @@ def estimate(bands: Bands, wave_dim: int) -> Gain:
     # By the projection-slice theorem, this is the image's spectrum along a radius.
     spectrum = np.log2(bands.signal) - (wave_dim - 1) * octaves
     spectrum = gaussian_filter1d(spectrum, _OCTAVE / 2, mode="nearest")
-    finest = int(np.argmax(spectrum + 3.5 * octaves + np.log2(share)))
+    finest = _last_peak(spectrum + 3.5 * octaves + np.log2(share))
     trend, slope = spectrum.copy(), np.inf
     for band in reversed(range(finest)):
         slope = max(min(slope, (spectrum[band] - spectrum[band + 1]) * _OCTAVE), _LEAST_SLOPE)
@@ -90,6 +95,13 @@ def estimate(bands: Bands, wave_dim: int) -> Gain:
         clearest=clearest * np.minimum(1, 3 * share),
         finest=float(bands.frequencies[finest]),
     )
+
+
+def _last_peak(detail: np.ndarray) -> int:
+    """The highest band where `detail` peaks within a factor of 8 of its best; drift may be that."""
+    padded = np.pad(detail, 1, constant_values=-np.inf)
+    peaks = (detail >= padded[:-2]) & (detail >= padded[2:]) & (detail > detail.max() - 3)
+    return int(np.flatnonzero(peaks)[-1])
 
 
 def at(frequencies: np.ndarray, nodes: np.ndarray, values: np.ndarray) -> np.ndarray:

@@ -4,7 +4,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from .sounding import Beamformer
+from .sounding import Beamformer, Sounding
 
 ANGLES = np.radians(np.arange(0, 360, 5))
 
@@ -32,6 +32,15 @@ def agreement(z: np.ndarray) -> float:
     return float(np.abs(np.sum(z**2)) / max(np.sum(np.abs(z) ** 2), 1e-300))
 
 
+def agreed(z: np.ndarray) -> np.ndarray:
+    """The image, darkened where only one side hears it, as is the way of reflections."""
+    from scipy.ndimage import gaussian_filter
+
+    z, width = z - z.mean(), max(z.shape) / 32
+    both = np.abs(gaussian_filter(z**2, width))
+    return z * (both / np.maximum(gaussian_filter(np.abs(z) ** 2, width), 1e-300)) ** 2
+
+
 def best_of(score: Callable[[float], float], values: np.ndarray) -> tuple[float, float, bool]:
     """Where the score peaks over evenly spaced values, that score, and whether it is at an end."""
     scores = np.array([score(value) for value in values])
@@ -43,17 +52,16 @@ def best_of(score: Callable[[float], float], values: np.ndarray) -> tuple[float,
     return float(values[best] + shift * (values[1] - values[0])), float(peak), False
 
 
-def opposed(beamformer: Beamformer) -> bool:
-    """Whether a tenth of the sensors have one opposite, across the middle of the grid."""
-    heard = beamformer.sounding
+def opposed_share(heard: Sounding) -> float:
+    """The share of the sensors that have one opposite, across the middle of the grid."""
     offsets = np.asarray(heard.sensors.positions)[:, : heard.grid.ndim] - heard.grid.center
     units = offsets / np.maximum(np.linalg.norm(offsets, axis=1, keepdims=True), 1e-30)
-    return bool(np.mean((units @ units.T).min(axis=1) < -0.98) > 0.1)
+    return float(np.mean((units @ units.T).min(axis=1) < -0.97))
 
 
 def find_delay(beamformer: Beamformer, frequency: float, reach: float) -> float:
     """The response's delay within ±`reach` seconds; 0 unless opposite sensors clearly show one."""
-    if not opposed(beamformer):
+    if opposed_share(beamformer.sounding) < 0.1:
         return 0.0
 
     def score(delay: float) -> float:

@@ -35,7 +35,7 @@ def _warn_of_edge(what: str, option: str) -> None:
 def find_offset(heard: Sounding) -> float:
     """How many seconds later than stated the samples were taken, at the stated speed."""
     beamformer, top = _beamformer(heard)
-    focus = phase.agreement if phase.opposed(beamformer) else _brightness
+    focus = phase.agreement if phase.opposed_share(heard) > 0.1 else _brightness
 
     def score(later: float) -> float:
         return focus(beamformer(later=later))

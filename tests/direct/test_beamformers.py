@@ -31,9 +31,9 @@ def test_the_coherence_factor(scale):
 
 @pytest.mark.parametrize(("name", "level"), [("box", 1), ("hann", 0.5), ("hamming", 0.54)])
 def test_apodization_is_a_window_that_widens_with_depth(name, level):
-    u = 2 * 0.7 * np.abs(OFFSETS[..., 0]) / OFFSETS[..., 1]
+    u = 2 * 0.71 * np.abs(OFFSETS[..., 0]) / OFFSETS[..., 1]
     weights = (u < 1) * (level + (1 - level) * np.cos(np.pi * u))
-    image = pat.delay_and_sum(*SETTING, Y, apodization=name, f_number=0.7)
+    image = pat.delay_and_sum(*SETTING, Y, apodization=name, f_number=0.71)
     assert relative(image, np.average(DELAYED, axis=0, weights=weights)) < 1e-9
 
 

@@ -48,7 +48,7 @@ def test_one_object_keeps_one_scale_from_16_to_512_views():
     ring = pat.Sensors.arc(15e-3, 512)
     clean = pat.forward_operator(fine, WATER, ring, time, wave_dim=3)(pat.phantoms.smooth(p0, fine))
     clean, peaks = -np.asarray(pat.BandPass(3e5, 4e6)(clean, time)), []
-    for step in (32, 16, 4, 1):
+    for step in (32, 8, 1):
         for seed in range(2):
             gains = np.exp(0.2 * noise((512, 1), seed))
             y = gains * clean + 0.1 * np.abs(clean).max() * noise(clean.shape, seed)

@@ -26,7 +26,7 @@ def test_autofocus_on_simulated_data(layout, wave_dim):
 @pytest.mark.parametrize(("error", "late"), [(50, 1e-6), (-50, 1e-6), (50, -1e-6)])
 def test_under_a_line_speed_and_offset_are_both_found(error, late):
     grid, time = pat.Grid((240, 240), DX, (0, 12e-3)), pat.TimeAxis(1100, 25e-9)
-    sensors = pat.Sensors.line((-19e-3, 0), (19e-3, 0), 128)
+    sensors = pat.Sensors.line((-19e-3, 0), (19e-3, 0), 128, normals=(0, 1))
     points = [(-5e-3, 9e-3), (1e-3, 15e-3), (6e-3, 20e-3)]
     p0 = sum(gaussian(grid, point, 1.5 * DX) for point in points)
     y = simulate(p0, grid, sensors, time, 0.03, pat.Medium(1490), directivity=0.7)
