@@ -22,7 +22,7 @@ NEGLIGIBLE = 0.1
 
 
 def reweighted(prepared: Preparation, frame: Frame) -> tuple[Frame, float]:
-    """The frame with weights that cap the residual of a quick fit, and the share of its energy they remove."""
+    """The frame with weights that cap a quick fit's residual, and the share of energy they take."""
     from scipy.ndimage import gaussian_filter1d
 
     y = np.asarray(frame.traces, float)

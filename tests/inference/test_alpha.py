@@ -37,7 +37,6 @@ def test_deaf_ends_of_an_array_do_not_dim_the_image():
     for seed in range(4):
         y = clean + 0.01 * np.abs(clean).max() * noise(clean.shape, seed)
         ours, gcv = (pat.reconstruct(K, y, prior, rule).image.max() for rule in ("holdout", "gcv"))
-        print(ours, gcv)
         assert ours >= 0.99 * gcv > 0.2
 
 
