@@ -16,6 +16,7 @@ from .direct import (
 )
 from .geometry import Disc, Grid, Medium, PowerLaw, Rectangle, Segment, Sensors, TimeAxis
 from .inference import (
+    LogDensity,
     Posterior,
     add_noise,
     estimate_noise,
@@ -29,9 +30,11 @@ from .io import (
     load,
     load_calibration,
     load_image,
+    load_prior,
     save,
     save_calibration,
     save_image,
+    save_prior,
 )
 from .operators import (
     PML,
@@ -46,9 +49,11 @@ from .operators import (
     dense_matrix,
     forward_operator,
     operator_norm,
+    stack,
 )
 from .pipeline import Reconstruction, reconstruct_scan
 from .priors import (
+    L1,
     AbstractGaussianPrior,
     Covariance,
     Denoiser,
@@ -101,6 +106,8 @@ __all__ = [
     "Grid",
     "ImpulseResponse",
     "KSpaceOperator",
+    "L1",
+    "LogDensity",
     "Matern",
     "Medium",
     "Operator",
@@ -139,6 +146,7 @@ __all__ = [
     "load",
     "load_calibration",
     "load_image",
+    "load_prior",
     "metrics",
     "operator_norm",
     "phantoms",
@@ -151,6 +159,8 @@ __all__ = [
     "save",
     "save_calibration",
     "save_image",
+    "save_prior",
+    "stack",
     "time_reversal",
     "universal_backprojection",
 ]

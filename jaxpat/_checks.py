@@ -1,6 +1,7 @@
 """Input checks that work on concrete and on traced values."""
 
 import operator
+import warnings
 from collections.abc import Callable
 from typing import Any, TypeGuard, TypeVar
 
@@ -172,3 +173,46 @@ def _count_not_finite(array: Array) -> Array:
 def option(name: str, example: str = "") -> str:
     """An option as the command line and as Python spell it."""
     return f"--{name.replace('_', '-')} {example}".rstrip() + f" ({name}= in Python)"
+
+
+def as_key(key: Any) -> Array:
+    """A JAX random key, for which a whole number may stand."""
+    if isinstance(key, int | np.integer):
+        return jax.random.key(key)
+    if not isinstance(key, jax.Array | np.ndarray):
+        raise TypeError(f"key is {key!r:.40}: pass jax.random.key(0), or a whole number.")
+    return jnp.asarray(key)
+
+
+def plausible(value: Any, name: str, unit: str, low: float, high: float, suspect: str) -> None:
+    """Warn of a value outside (low, high), as one given in the unit `suspect` would be."""
+    known = peek(value)
+    if known is not None and not low < known.max() < high:
+        warnings.warn(
+            f"{name} is {known.max():g} {unit}, which is implausible in photoacoustics. "
+            f"Is it in {suspect}? Give it in {unit}.",
+            stacklevel=4,
+        )
+
+
+def _here(action: Callable[..., T], elsewhere: Callable[..., T], *operands: Any) -> T:
+    """`action` on this machine's devices; `elsewhere` in a program exported for others."""
+    backend = jax.default_backend()
+    names = ("cuda", "rocm") if backend == "gpu" else (backend,)
+    return jax.lax.platform_dependent(*operands, default=elsewhere, **dict.fromkeys(names, action))
+
+
+def guarded(value: Array, bad: Any, message: str) -> Array:
+    """`value`, or an error when the program runs. An export has no callbacks, and gives NaN."""
+    flag = _here(lambda bad: eqx.error_if(bad, bad, message), lambda bad: bad, bad)
+    return jnp.where(flag, jnp.nan, value)
+
+
+def warn_when_run(bad: Array, message: str) -> None:
+    """A warning from inside a compiled program."""
+
+    def warn(bad: np.ndarray) -> None:
+        if np.any(bad):
+            warnings.warn(message, stacklevel=1)
+
+    _here(lambda bad: jax.debug.callback(warn, bad), lambda bad: None, bad)

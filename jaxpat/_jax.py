@@ -75,6 +75,12 @@ def divide(a: Array | float, b: Array) -> Array:
     return jnp.where(b == 0, 0, a / jnp.where(b == 0, 1, b))
 
 
+def ratio(a: Array, b: Array) -> Array:
+    """a / b for sizes: 0 where a is 0, and else infinite where b is 0. It has no gradient."""
+    a, b = jax.lax.stop_gradient((a, b))
+    return jnp.where(a == 0, 0, a / b)
+
+
 def root(square: Array) -> Array:
     """The square root, and 0 with a finite gradient at and below 0."""
     return jnp.where(square <= 0, 0, jnp.sqrt(jnp.where(square <= 0, 1, square)))

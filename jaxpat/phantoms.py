@@ -49,7 +49,7 @@ def _unit(vector: np.ndarray) -> np.ndarray:
 
 
 def _random(key: PRNGKeyArray) -> np.random.Generator:
-    return np.random.default_rng(np.asarray(jax.random.bits(key, (4,), jnp.uint32)))
+    return np.random.default_rng(np.asarray(jax.random.bits(_checks.as_key(key), (4,), jnp.uint32)))
 
 
 def disc(grid: Grid, center: Point, radius: float) -> Image:

@@ -6,6 +6,7 @@ from typing import Any, Literal
 import matplotlib.pyplot as plt
 import numpy as np
 from jaxtyping import ArrayLike
+from matplotlib.animation import FuncAnimation
 from matplotlib.axes import Axes
 
 from . import _checks
@@ -13,7 +14,7 @@ from .geometry import Grid, Sensors, TimeAxis
 from .metrics import sample
 from .solvers import Solution
 
-__all__ = ["compare", "convergence", "image", "profile", "traces"]
+__all__ = ["animation", "compare", "convergence", "image", "profile", "traces"]
 
 
 def _axes(ax: Axes | None, size: tuple[float, float] = (5.5, 4.2)) -> Axes:
@@ -133,6 +134,47 @@ def compare(
     if grid.ndim > 1:
         axes[0].figure.colorbar(axes[0].images[0], ax=list(axes), shrink=0.85)
     return axes
+
+
+def animation(
+    snapshots: tuple[ArrayLike, ArrayLike],
+    grid: Grid,
+    sensors: Sensors | None = None,
+    *,
+    ax: Axes | None = None,
+    interval: float = 50,
+    **style: Any,
+) -> FuncAnimation:
+    """The wave as it spreads. Keep it by `.save("wave.gif")`, or show it by `.to_jshtml()`.
+
+    Args:
+        snapshots: the times (s) and the fields, as `KSpaceOperator.snapshots` gives them.
+        grid, sensors, ax, style: as for `image`.
+        interval: the milliseconds between two pictures.
+    """
+    times, fields = (np.asarray(part) for part in snapshots)
+    if fields.shape != (len(times), *grid.shape):
+        raise ValueError(
+            f"The fields have shape {fields.shape}, but must be one image on the grid for each of "
+            f"the {len(times)} times: pass what snapshots gives, and its grid."
+        )
+    # The first fields are far stronger than the wave that they send out.
+    limit = np.median(np.abs(fields).reshape(len(fields), -1).max(axis=1)) or 1.0
+    colours = {"cmap": "RdBu_r", "vmin": -limit, "vmax": limit} if grid.ndim > 1 else {}
+    shown = image(fields[0], grid, sensors, ax=ax, **(colours | style))
+    if grid.ndim == 1:
+        shown.set_ylim(fields.min(), fields.max())
+
+    def draw(index: int) -> list[Any]:
+        flat = _flat(fields[index], grid, style.get("project", 2))
+        if grid.ndim == 1:
+            shown.lines[0].set_ydata(flat)
+        else:
+            shown.images[0].set_data(flat if style.get("top", "+y")[1] == "x" else flat.T)
+        return [shown.set_title(f"{times[index] * 1e6:.2f} µs")]
+
+    figure: Any = shown.figure
+    return FuncAnimation(figure, draw, len(times), interval=interval)
 
 
 def traces(

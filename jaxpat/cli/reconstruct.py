@@ -80,7 +80,7 @@ class Solving:
     """The prior's weight, or the rule that chooses it on the first image: holdout (the
     default), discrepancy, gcv or likelihood."""
     steps: int | None = None
-    """The solver's steps."""
+    """The solver's steps; by default, until the image is within 1 % of the solution."""
     nonnegative: Flag = False
     """Keep the image at or above zero."""
     uncertainty: int | None = None

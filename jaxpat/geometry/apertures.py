@@ -13,6 +13,12 @@ from .. import _checks
 Rule = tuple[Float[np.ndarray, "point 2"], Float[np.ndarray, " point"]]
 
 
+def _size(value: float, name: str) -> float:
+    size = _checks.static_number(value, name)
+    _checks.plausible(size, name, "m", 0, 0.09, "millimetres")
+    return size
+
+
 def _gauss(length: float, spacing: float) -> tuple[np.ndarray, np.ndarray]:
     """A rule for the mean over a centred interval, good for any wave that the grid holds."""
     nodes, weights = np.polynomial.legendre.leggauss(math.ceil(0.8 * length / spacing) + 2)
@@ -38,7 +44,7 @@ class Segment(AbstractAperture):
     length: float = eqx.field(static=True)
 
     def __init__(self, length: float) -> None:
-        self.length = _checks.static_number(length, "length")
+        self.length = _size(length, "length")
 
     def quadrature(self, spacing: float) -> Rule:
         u, weights = _gauss(self.length, spacing)
@@ -58,8 +64,8 @@ class Rectangle(AbstractAperture):
     height: float = eqx.field(static=True)
 
     def __init__(self, width: float, height: float) -> None:
-        self.width = _checks.static_number(width, "width")
-        self.height = _checks.static_number(height, "height")
+        self.width = _size(width, "width")
+        self.height = _size(height, "height")
 
     def quadrature(self, spacing: float) -> Rule:
         (u, wu), (v, wv) = _gauss(self.width, spacing), _gauss(self.height, spacing)
@@ -78,7 +84,7 @@ class Disc(AbstractAperture):
     radius: float = eqx.field(static=True)
 
     def __init__(self, radius: float) -> None:
-        self.radius = _checks.static_number(radius, "radius")
+        self.radius = _size(radius, "radius")
 
     def quadrature(self, spacing: float) -> Rule:
         # Rings at the Gauss nodes in r², where the area is uniform.

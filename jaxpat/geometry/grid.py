@@ -53,6 +53,7 @@ class Grid(eqx.Module):
         if not 1 <= len(self.shape) <= 3:
             raise ValueError(f"A grid has one to three axes, but shape is {self.shape}.")
         self.spacing = per_axis(_checks.positive(spacing, "spacing"), self.ndim, "spacing")
+        _checks.plausible(self.spacing, "spacing", "m", 0, 1e-2, "millimetres")
         self.center = per_axis(_checks.finite(center, "center"), self.ndim, "center")
 
     @property

@@ -7,10 +7,11 @@ from jaxtyping import ArrayLike
 
 from .. import _checks
 from .._checks import Values
+from .._printing import AbstractPrinted
 
 
 @final
-class PowerLaw(eqx.Module):
+class PowerLaw(AbstractPrinted):
     """Absorption of `coefficient * f**exponent`, for tissue that damps high frequencies.
 
     Args:
@@ -45,7 +46,7 @@ class PowerLaw(eqx.Module):
 
 
 @final
-class Medium(eqx.Module):
+class Medium(AbstractPrinted):
     """What the sound travels through. Maps and absorption need the stepper.
 
     Args:
@@ -69,5 +70,6 @@ class Medium(eqx.Module):
                 f"absorption is {absorption!r:.60}: write PowerLaw(coefficient, exponent), or None."
             )
         self.sound_speed = _checks.positive(sound_speed, "sound_speed")
+        _checks.plausible(self.sound_speed, "sound_speed", "m/s", 50, 5e4, "mm/µs or mm/s")
         self.density = _checks.positive(density, "density")
         self.absorption = absorption

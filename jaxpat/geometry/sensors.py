@@ -3,12 +3,12 @@
 from collections.abc import Sequence
 from typing import Any, final
 
-import equinox as eqx
 import numpy as np
 from jaxtyping import ArrayLike
 
 from .. import _checks
 from .._checks import Values
+from .._printing import AbstractPrinted
 from .apertures import AbstractAperture, Segment
 from .grid import Grid
 
@@ -29,7 +29,7 @@ def _unit(vectors: Any, shape: tuple[int, ...], name: str) -> Values:
 
 
 @final
-class Sensors(eqx.Module):
+class Sensors(AbstractPrinted):
     """Where the sound is heard. Row `i` of the traces is sensor `i`.
 
     For the usual layouts, see `line`, `arc`, `sides`, `plane` and `hemisphere`.

@@ -10,10 +10,11 @@ from jaxtyping import Array, ArrayLike, Float
 
 from .. import _checks
 from .._checks import Values
+from .._printing import AbstractPrinted
 
 
 @final
-class TimeAxis(eqx.Module):
+class TimeAxis(AbstractPrinted):
     """When the sensors sample: sample `j` is at `start + j * dt` after the laser pulse.
 
     Args:
@@ -30,6 +31,9 @@ class TimeAxis(eqx.Module):
         self.num_samples = _checks.count(num_samples, "num_samples")
         self.dt = _checks.static_number(dt, "dt")
         self.start = _checks.scalar(_checks.finite(start, "start"), "start")
+        _checks.plausible(self.dt, "dt", "s", 0, 1e-3, "microseconds")
+        if not _checks.is_traced(self.start):
+            _checks.plausible(abs(self.start), "start", "s", -1, 1e-2, "microseconds")
 
     @property
     def times(self) -> Values:

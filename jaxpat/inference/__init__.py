@@ -1,11 +1,13 @@
 """From traces to images, with or without error bars. Nothing here knows a scanner."""
 
+from .density import LogDensity
 from .fit import fit_matern
 from .noise import add_noise, estimate_noise
 from .posterior import Posterior, posterior
 from .reconstruct import reconstruct, reconstruct_frames
 
 __all__ = [
+    "LogDensity",
     "Posterior",
     "add_noise",
     "estimate_noise",

@@ -12,8 +12,8 @@ from jaxtyping import Array, ArrayLike, Float
 from .. import _checks, _jax
 from ..geometry import Grid
 from ..operators import Operator
-from ..operators.base import as_traces, check_operator
-from ..priors import Prior
+from ..operators.base import as_traces, check_operator, settle
+from ..priors import Matern, Prior
 from ..solvers import Problem
 from .noise import estimate_noise
 
@@ -64,6 +64,18 @@ class Model(eqx.Module):
         alpha = jnp.asarray(alpha, y.dtype)
         return Problem(self.operator, data, prior, alpha, floor if nonnegative else None)
 
+    def misfit(self, image: Array) -> Array:
+        """‖Kx − y‖ / ‖y‖, with no weights."""
+        y = self.traces if self.noise_mean is None else self.traces - self.noise_mean
+        left = self.operator.operator(image).astype(y.dtype) - y
+        return _jax.divide(_jax.norm(left), _jax.norm(y))
+
+    @property
+    def is_plain(self) -> bool:
+        """Whether a solver's own misfit is that of `misfit`."""
+        extras = self.prior_mean, self.operator.gains, self.operator.decorrelator
+        return all(extra is None for extra in extras)
+
     def image(self, deviation: Array) -> Array:
         return deviation if self.prior_mean is None else deviation + self.prior_mean
 
@@ -84,10 +96,10 @@ def make_model(
         _checks.choice(noise_std, "noise_std, unless it is a number,", ("estimate",))
         estimate = estimate_noise(y if noise_mean is None else y - noise_mean)
         # Noiseless data still has rounding error, and α must not be zero.
-        noise_std = max(estimate, 1e-6 * float(jnp.abs(y).max()), 1e-15)
+        noise_std = max(estimate, 1e-6 * float(jnp.abs(y).max())) or 1.0
     level, gains = (None, None) if noise_std is None else _noise_level(noise_std, y)
     decorrelator = None if noise_correlation is None else _decorrelator(noise_correlation, y)
-    whitened = Whitened(operator, gains, decorrelator)
+    whitened = Whitened(settle(operator), gains, decorrelator)
     return _checks.to_device(Model(whitened, y, prior_mean, noise_mean, level))
 
 
@@ -101,7 +113,7 @@ def _noise_level(noise_std: ArrayLike, y: Array) -> tuple[Any, Any]:
         )
     if not stds.ndim:
         return stds.astype(y.dtype), None
-    level = (stds**2).mean() ** 0.5
+    level = stds.max() * ((stds / stds.max()) ** 2).mean() ** 0.5
     return level.astype(y.dtype), (level / stds).reshape(-1, *[1] * (y.ndim - 1))
 
 
@@ -143,3 +155,20 @@ def _decorrelator(correlation: Any, y: Array) -> Any:
         raise ValueError(invalid) from None
     identity = xp.eye(samples, dtype=factor.dtype)
     return linalg.solve_triangular(factor, identity, lower=True).astype(y.dtype)
+
+
+def without_amplitude(prior: Any) -> tuple[Any, Any]:
+    """A Matérn prior's `std` taken out of it, since its square may not fit in float32; else 1."""
+    if not isinstance(prior, Matern):
+        return prior, np.float64(1)
+    one = _checks.to_device(np.ones((), prior.std.dtype))
+    return eqx.tree_at(lambda m: m.std, prior, one), _checks.as_values(prior.std, "std")
+
+
+def over_square(value: Any, size: Any, dtype: Any, *, squared: bool = False) -> Array:
+    """value / size², or (value / size)², in steps that do not leave the range of `dtype`."""
+    value = _checks.as_values(value, "alpha")
+    if _checks.is_traced(value, size):
+        value, size = (jnp.asarray(x, dtype) for x in (value, size))
+    result = (value / size) ** 2 if squared else value / size / size
+    return _checks.to_device(result.astype(dtype))

@@ -1,6 +1,7 @@
 """Making noise, and measuring it."""
 
 import math
+import warnings
 from typing import Literal, overload
 
 import jax
@@ -11,7 +12,8 @@ from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
 from .. import _checks
 
 _WINDOW = 48
-_ORDER = 6
+# Differences of these orders pass ever less but the highest frequencies.
+_ORDERS = (6, 12, 24, 48)
 
 
 def add_noise(
@@ -26,7 +28,7 @@ def add_noise(
     """
     y = _checks.field(traces, np.shape(traces), "The traces array", "its shape")
     std = _checks.parameter(level, "level", or_zero=True).astype(y.dtype) * jnp.abs(y).max()
-    return y + std * jax.random.normal(key, y.shape, y.dtype)
+    return y + std * jax.random.normal(_checks.as_key(key), y.shape, y.dtype)
 
 
 @overload
@@ -38,7 +40,7 @@ def estimate_noise(traces: ArrayLike, *, per_sensor: bool = False) -> float | np
 
     White noise is measured at the highest frequencies, which the signal lacks. Filtered or
     interpolated noise lacks them too, so where the record has quiet stretches of one steady level
-    above that, their level is taken.
+    above that, their level is taken. Where neither is found, it warns.
 
     Args:
         traces: (sensor, sample). The result is in their units.
@@ -47,23 +49,49 @@ def estimate_noise(traces: ArrayLike, *, per_sensor: bool = False) -> float | np
     known = _checks.peek(traces)
     if known is None:
         raise TypeError("The noise cannot be estimated under jit or vmap: pass noise_std=.")
-    y = np.atleast_2d(_checks.finite(known, "The traces array"))
-    if y.ndim != 2 or y.shape[1] <= 2 * _ORDER:
+    y = np.asarray(np.atleast_2d(_checks.finite(known, "The traces array")))
+    if y.ndim != 2 or y.shape[1] <= 2 * _ORDERS[0]:
         raise ValueError(
             f"The traces have shape {y.shape}, but an estimate of the noise needs (sensor, sample) "
-            f"with over {2 * _ORDER} samples: pass noise_std=."
+            f"with over {2 * _ORDERS[0]} samples: pass noise_std=."
         )
-    y = np.asarray(y)
+    level, flat = measure(y)
+    if not flat:
+        warnings.warn(
+            f"The traces have no quiet stretch, and their spectrum falls up to the highest "
+            f"frequency, so their noise level, {level:.2g}, is a guess: pass noise_std=.",
+            stacklevel=2,
+        )
     if not per_sensor:
-        return max(_white(y), _quiet(y))
-    levels = np.array([_white(row[None]) for row in y])
+        return level
+    order = _order(y)[0]
+    levels = np.array([_white(row[None], order) for row in y])
     live = levels > 0
+    if not live.any():
+        return levels
     pooled = y[live] / levels[live, None]
-    return levels * (max(_quiet(pooled) / _white(pooled), 1) if live.any() else 1)
+    return levels * max(_quiet(pooled) / _white(pooled, order), 1)
 
 
-def _white(y: np.ndarray) -> float:
-    rough = np.abs(np.diff(y, _ORDER)) / math.sqrt(math.comb(2 * _ORDER, _ORDER))
+def measure(y: np.ndarray) -> tuple[float, bool]:
+    """The level of the noise in (sensor, sample), and whether a floor of it was really seen."""
+    order, flat = _order(y)
+    white, quiet = _white(y, order), _quiet(y)
+    return max(white, quiet), flat or quiet > 0 or white <= 1e-6 * np.abs(y).max()
+
+
+def _order(y: np.ndarray) -> tuple[int, bool]:
+    """The lowest order of differences that the signal does not leak into, and whether any is."""
+    orders = [order for order in _ORDERS if 2 * order < y.shape[1]] or [_ORDERS[0]]
+    levels = [_white(y, order) for order in orders]
+    for order, level, sharper in zip(orders, levels, levels[1:], strict=False):
+        if level <= 1.15 * sharper:
+            return order, True
+    return orders[-1], len(orders) == 1
+
+
+def _white(y: np.ndarray, order: int = _ORDERS[0]) -> float:
+    rough = np.abs(np.diff(y, order)) / math.sqrt(math.comb(2 * order, order))
     # Muted samples say nothing of the noise.
     rough = rough[rough > 0]
     return float(np.median(rough) / 0.67449) if rough.size else 0.0

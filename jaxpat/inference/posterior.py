@@ -1,5 +1,6 @@
 """The Gaussian posterior: its mean, draws from it, and its spread."""
 
+import dataclasses
 import warnings
 from statistics import NormalDist
 from typing import final
@@ -11,15 +12,17 @@ from jax.sharding import Mesh
 from jaxtyping import Array, ArrayLike, Bool, Float, Int, PRNGKeyArray
 
 from .. import _checks, _jax, _mesh
+from .._printing import AbstractPrinted
 from ..operators import Operator
-from ..priors.contract import SampledPrior, has_amplitude
+from ..priors.contract import Prior, SampledPrior, has_amplitude
 from ..solvers import CG, AbstractSolver, GolubKahan, Problem, Solution
 from . import alpha as rules
-from .model import Model, make_model
+from . import user_code
+from .model import Model, make_model, over_square, without_amplitude
 
 
 @final
-class Posterior(eqx.Module):
+class Posterior(AbstractPrinted):
     """The mean (also the MAP estimate), exact draws, and each pixel's standard deviation.
 
     `residuals` has the mean's solve first, then each draw's, and `converged` covers them all.
@@ -72,7 +75,7 @@ def posterior(
         alpha: by default σ² for a prior in physical units, such as `Matern`, which leaves C as it
             is; for a Sobolev prior, the value of the highest marginal likelihood.
         noise_std: σ, in the traces' units; estimated from them by default.
-        solver: `CG(300, tolerance=1e-5)` by default. A warning tells of solves that fall short.
+        solver: `CG(300, error=0.005)` by default. A warning tells of solves that fall short.
         mesh: devices to split the draws over.
     """
     if not _checks.follows(prior, SampledPrior):
@@ -89,37 +92,39 @@ def posterior(
         noise_correlation=noise_correlation,
     )
     assert model.noise_std is not None
+    dtype, (prior, amplitude) = model.traces.dtype, without_amplitude(prior)
     if alpha is not None:
-        choice = rules.Choice(_checks.parameter(alpha, "alpha"), 0)
+        value = _checks.scalar(_checks.positive(alpha, "alpha"), "alpha")
+        choice = rules.Choice(over_square(value, amplitude, dtype), 0)
     elif has_amplitude(prior):
-        choice = rules.Choice(model.noise_std**2, 0)
+        choice = rules.Choice(over_square(model.noise_std, amplitude, dtype, squared=True), 0)
     else:
-        choice = _most_likely(model, prior)
-    image_keys, noise_keys = jax.random.split(key, (2, _checks.count(num_samples, "num_samples")))
+        choice = user_code.run(_most_likely, model, prior)
+    shape = 2, _checks.count(num_samples, "num_samples")
+    image_keys, noise_keys = jax.random.split(_checks.as_key(key), shape)
     draws = jnp.stack([prior.sample(k, operator.grid) for k in image_keys])
-    solver, mesh = solver or CG(300, tolerance=1e-5), _mesh.flatten(mesh)
-    result = _draw(model, prior, choice, solver, draws, jax.random.key_data(noise_keys), mesh)
-    converged, residuals = _checks.peek(result.converged), _checks.peek(result.residuals.max())
+    solver, keys = solver or CG(300, error=0.005), jax.random.key_data(noise_keys)
+    result = user_code.run(_draw, model, prior, choice, solver, draws, keys, _mesh.flatten(mesh))
+    converged = _checks.peek(result.converged)
     if converged is not None and not converged:
         warnings.warn(
-            f"The solves behind the posterior have not converged (relative residual up to "
-            f"{residuals:.1e}), so its spread is too wide: give the solver more steps.",
+            "The solves behind the posterior have not converged, so its spread may be too wide: "
+            "give the solver more steps, as in solver=CG(2000, error=0.01).",
             stacklevel=2,
         )
-    return result
+    size = _checks.to_device(amplitude.astype(dtype))
+    return dataclasses.replace(result, alpha=result.alpha * size * size)
 
 
-@_jax.jit
-def _most_likely(model: Model, prior: SampledPrior) -> rules.Choice:
+def _most_likely(model: Model, prior: Prior) -> rules.Choice:
     problem = model.problem(prior, 1.0)
     choice = rules.for_covariance(problem, "likelihood", GolubKahan().steps, model.noise_std)
     return rules.Choice(choice.alpha, choice.evaluations + model.setup_cost)
 
 
-@_jax.jit
 def _draw(
     model: Model,
-    prior: SampledPrior,
+    prior: Prior,
     choice: rules.Choice,
     solver: AbstractSolver,
     draws: Array,

@@ -1,33 +1,42 @@
 """From traces to an image."""
 
+import contextlib
 import dataclasses
-from typing import Any, Literal, final
+import warnings
+from collections.abc import Callable, Iterator
+from typing import Any, Literal, NamedTuple
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.sharding import Mesh
 from jaxtyping import Array, ArrayLike, Float
 
-from .. import _checks, _jax, _mesh
+from .. import _checks, _mesh
+from .._progress import progress_bar
+from ..geometry.grid import as_image
 from ..operators import Operator
-from ..priors import GaussianPrior, Prior, ProximalPrior
+from ..priors import GaussianPrior, PenaltyPrior, Prior, ProximalPrior
 from ..priors.contract import check_prior, has_amplitude
-from ..solvers import ADMM, FISTA, GMRES, AbstractSolver, GolubKahan, GradientDescent, Solution
+from ..solvers import AbstractSolver, GolubKahan, Problem, Solution
+from ..solvers.default import default_solver
+from ..solvers.watching import Step, Watcher
 from . import alpha as rules
+from . import user_code
 from .alpha import Rule
-from .model import Model, make_model
+from .model import Model, make_model, over_square, without_amplitude
 
 
-@final
-class _Task(eqx.Module):
-    """The checked arguments of one reconstruction."""
+class _Task(NamedTuple):
+    """The checked arguments of one reconstruction, but for the model and the prior."""
 
-    model: Model
-    prior: Prior
-    alpha: Array | str
+    alpha: Array | str  # for the prior without its `amplitude`
+    amplitude: Array
     solver: AbstractSolver
     nonnegative: bool
+    initial: Array | None
+    watcher: Watcher | None
 
 
 def reconstruct(
@@ -42,6 +51,9 @@ def reconstruct(
     noise_mean: ArrayLike | None = None,
     noise_std: ArrayLike | Literal["estimate"] | None = None,
     noise_correlation: ArrayLike | None = None,
+    initial: ArrayLike | None = None,
+    callback: Callable[[Step], Any] | None = None,
+    progress: bool = False,
 ) -> Solution:
     """Minimise ½‖Kx − y‖² + (α/2) ⟨x, C⁻¹x⟩, or ½‖Kx − y‖² + α penalty(x).
 
@@ -55,27 +67,34 @@ def reconstruct(
             predicts sensors left out of the fit ("gcv" for under four sensors). With `noise_std` it
             is the noise's variance for a prior in physical units, which gives the MAP estimate,
             and else "discrepancy".
-        solver: by default restarted `GMRES` for a covariance (`GolubKahan` when a rule chooses α,
-            `ADMM` when non-negative), `FISTA` for a prox, and `GradientDescent` for a penalty.
+        solver: by default one that runs until the image is within 1 % of the minimiser, or warns:
+            `CG` for a covariance (`ADMM` when non-negative), `FISTA` for a prox, and
+            `GradientDescent` for a penalty.
         nonnegative: keep the image at or above zero.
         prior_mean: a number or an image; the prior applies to the deviation from it.
         noise_mean: a number, one for each sensor, or an array like the traces.
         noise_std: in the traces' units: a number, one for each sensor, or "estimate".
         noise_correlation: the noise's correlation in time at lags 0, 1, 2, …; zero after the last.
+        initial: the image to start from, such as the last frame's.
+        callback: is called after each step, with an object of `.step`, `.image` and `.residual`.
+        progress: show a bar of the solver's steps.
     """
-    task = _task(
+    model, unit_prior, task = _checked(
         operator,
         traces,
         prior,
         alpha,
         solver=solver,
         nonnegative=nonnegative,
+        initial=initial,
         prior_mean=prior_mean,
         noise_mean=noise_mean,
         noise_std=noise_std,
         noise_correlation=noise_correlation,
     )
-    return _finite(_solve(task))
+    with _watching(model, task.solver, callback, progress) as watcher:
+        solution = user_code.run(_solve, model, unit_prior, task._replace(watcher=watcher))
+    return _judged(solution, model, prior, warn=solver is None)
 
 
 def reconstruct_frames(
@@ -93,34 +112,106 @@ def reconstruct_frames(
         operator, prior, alpha: as for `reconstruct`.
         traces: (frame, sensor, sample).
         mesh: devices to split the frames over.
-        options: those of `reconstruct`. A noise level to be estimated is the first frame's.
+        options: those of `reconstruct`, but for `callback` and `progress`. A noise level to be
+            estimated is the first frame's.
     """
+    if {"callback", "progress"} & set(options):
+        raise TypeError("reconstruct_frames cannot be watched: call reconstruct for each frame.")
     shape = np.shape(traces)
     if len(shape) < 2 or not shape[0]:
         raise ValueError(f"The traces have shape {shape}, but must be (frame, sensor, sample).")
     frames = _checks.field(traces, shape, "The traces array", "its shape")
-    task = _task(operator, frames[0], prior, alpha, **options)
-    return _finite(_solve_frames(task, frames, _mesh.flatten(mesh)))
+    model, unit_prior, task = _checked(operator, frames[0], prior, alpha, **options)
+    solution = user_code.run(_solve_frames, model, unit_prior, task, frames, _mesh.flatten(mesh))
+    return _judged(solution, model, prior, warn=options.get("solver") is None)
 
 
-def _finite(solution: Solution) -> Solution:
+def choose_alpha(
+    operator: Operator,
+    traces: Array,
+    prior: Prior,
+    rule: Rule | None,
+    *,
+    nonnegative: bool,
+    steps: int,
+) -> float:
+    """The α that `reconstruct` would choose, with that many `steps` for a Gaussian prior."""
+    model, unit_prior, task = _checked(operator, traces, prior, rule, nonnegative=nonnegative)
+    alpha = user_code.run(_chosen_alpha, model, unit_prior, task.alpha, nonnegative, steps)
+    return float(alpha) * float(task.amplitude) ** 2
+
+
+@contextlib.contextmanager
+def _watching(
+    model: Model, solver: AbstractSolver, callback: Callable[[Step], Any] | None, progress: bool
+) -> Iterator[Watcher | None]:
+    if callback is None and not progress:
+        yield None
+        return
+    if not (callback is None or callable(callback)):
+        raise TypeError(f"callback is {callback!r:.40}: pass a function of one argument.")
+    later, failures = _checks.tracing(), []
+    if later and progress:
+        raise ValueError("A progress bar cannot be shown under jit: use callback= instead.")
+    with progress_bar(progress) as bar:
+        task = bar.add_task("Solving", total=getattr(solver, "steps", None))
+
+        def listen(step: Step) -> None:
+            bar.update(task, completed=step.step)
+            if callback is None or failures:
+                return
+            try:
+                callback(step)
+            except Exception as error:
+                if later:
+                    raise
+                # Raised here, it would reach the user wrapped in XLA's own error.
+                failures.append(error)
+
+        watcher = Watcher.of(listen, model.prior_mean)
+        try:
+            yield watcher
+        finally:
+            # Under jit the program runs later, and perhaps many times.
+            if not later:
+                watcher.close()
+        bar.update(task, total=bar.tasks[0].completed)
+    if failures:
+        raise failures[0]
+
+
+def _judged(solution: Solution, model: Model, prior: Prior, *, warn: bool) -> Solution:
+    """The solution, unless it is not finite. With `warn`, one that fell short says so."""
     if _checks.count_not_finite(solution.image):
-        raise ValueError(
-            "The solve diverged to NaN or infinity: lower the optimiser's learning rate, or check "
-            "that your own operator passes adjoint_test and your own prior gives finite values."
+        raise ValueError(_why_not_finite(model, prior))
+    converged, error = _checks.peek(solution.converged), _checks.peek(solution.error)
+    if warn and converged is not None and error is not None and not converged.all():
+        warnings.warn(
+            f"The solve has not converged: the image may be {error.max():.0%} from the minimiser. "
+            "Use a larger alpha, float64, or a solver with more steps, as CG(10_000, error=0.01).",
+            stacklevel=3,
         )
     return solution
 
 
-@_jax.jit
-def _solve_frames(task: _Task, frames: Array, mesh: Mesh | None) -> Solution:
-    def one(task: _Task, traces: Array) -> Solution:
-        return _solve(eqx.tree_at(lambda t: t.model.traces, task, traces))
+def _why_not_finite(model: Model, prior: Prior) -> str:
+    if _checks.follows(prior, PenaltyPrior):
+        grid = model.operator.grid
+        slope = jax.grad(lambda x: prior.penalty(x, grid))(
+            jnp.zeros(grid.shape, model.traces.dtype)
+        )
+        if _checks.count_not_finite(slope):
+            return (
+                "The penalty has no finite gradient at the zero image, as with the square root of "
+                "0: add a small number under the root, as in jnp.sqrt(x**2 + 1e-8)."
+            )
+    return (
+        "The solve diverged to NaN or infinity: check that your own operator passes adjoint_test "
+        "and your own prior gives finite values, or lower an optimiser's learning rate."
+    )
 
-    return _mesh.map_rows(one, task, frames, mesh)
 
-
-def _task(
+def _checked(
     operator: Operator,
     traces: ArrayLike,
     prior: Prior,
@@ -128,49 +219,56 @@ def _task(
     *,
     solver: AbstractSolver | None = None,
     nonnegative: bool = False,
+    initial: ArrayLike | None = None,
     noise_std: ArrayLike | str | None = None,
     **statistics: ArrayLike | None,
-) -> _Task:
+) -> tuple[Model, Prior, _Task]:
     check_prior(prior)
     if not isinstance(solver, AbstractSolver | None):
         raise TypeError(f"solver is {solver!r:.60}: pass a solver object, such as GMRES(steps=15).")
     if isinstance(alpha, str) and alpha == "discrepancy" and noise_std is None:
         noise_std = "estimate"
     model = make_model(operator, traces, noise_std=noise_std, **statistics)
-    if alpha is None or isinstance(alpha, str):
+    dtype, (unit_prior, amplitude) = model.traces.dtype, without_amplitude(prior)
+    if alpha is None and model.noise_std is not None and has_amplitude(prior):
+        chosen, needs_noise = over_square(model.noise_std, amplitude, dtype, squared=True), True
+    elif alpha is None or isinstance(alpha, str):
         chosen = _rule(alpha, prior, model)
-        needs_noise = not isinstance(chosen, str) or chosen in ("discrepancy", "likelihood")
+        needs_noise = chosen in ("discrepancy", "likelihood")
     else:
-        chosen, needs_noise = _number(alpha, model), False
+        chosen, needs_noise = over_square(_number(alpha), amplitude, dtype), False
     if noise_std is not None and not needs_noise and model.operator.gains is None:
         raise ValueError(
             "With this alpha, one noise_std for all sensors would change nothing: "
             "leave out alpha or noise_std."
         )
-    if solver is None:
-        solver = _default_solver(prior, nonnegative, automatic=isinstance(chosen, str))
-    return _Task(model, prior, chosen, solver, bool(nonnegative))
+    task = _Task(
+        alpha=chosen,
+        amplitude=_checks.to_device(amplitude.astype(dtype)),
+        solver=default_solver(prior, nonnegative) if solver is None else solver,
+        nonnegative=bool(nonnegative),
+        initial=None
+        if initial is None
+        else as_image(initial, operator.grid, "initial").astype(dtype),
+        watcher=None,
+    )
+    return model, unit_prior, task
 
 
-def _number(alpha: ArrayLike, model: Model) -> Array:
+def _number(alpha: ArrayLike) -> _checks.Values:
     # A traced α goes unchecked, to keep host callbacks out of the compiled solve.
     if _checks.peek(alpha) is None:
-        return jnp.asarray(_checks.scalar(jnp.asarray(alpha), "alpha"), model.traces.dtype)
-    value = _checks.scalar(_checks.positive(alpha, "alpha", or_zero=True), "alpha")
-    return _checks.to_device(value.astype(model.traces.dtype))
+        return _checks.scalar(jnp.asarray(alpha), "alpha")
+    return _checks.scalar(_checks.positive(alpha, "alpha", or_zero=True), "alpha")
 
 
-def _rule(rule: str | None, prior: Prior, model: Model) -> Array | str:
-    """The rule that chooses α, or α itself where the noise level fixes it."""
+def _rule(rule: str | None, prior: Prior, model: Model) -> str:
     gaussian = _checks.follows(prior, GaussianPrior)
     enough = len(model.traces) >= rules.FEWEST_FOR_HOLDOUT
-    if rule is None:
-        if model.noise_std is None:
-            rule = "gcv" if gaussian and not enough else "holdout"
-        elif has_amplitude(prior):
-            return jnp.square(model.noise_std)
-        else:
-            rule = "discrepancy"
+    if rule is None and model.noise_std is not None:
+        rule = "discrepancy"
+    elif rule is None:
+        rule = "gcv" if gaussian and not enough else "holdout"
     if not gaussian and not _checks.follows(prior, ProximalPrior):
         raise ValueError("α is chosen only for a prior with a covariance or a prox: pass alpha=.")
     _checks.choice(rule, "The rule for alpha", rules.RULES if gaussian else rules.RULES[:2])
@@ -182,34 +280,52 @@ def _rule(rule: str | None, prior: Prior, model: Model) -> Array | str:
     return rule
 
 
-def _default_solver(prior: Prior, nonnegative: bool, *, automatic: bool) -> AbstractSolver:
-    if _checks.follows(prior, GaussianPrior):
-        if nonnegative:
-            return ADMM()
-        return GolubKahan() if automatic else GMRES(30, tolerance=1e-4)
-    if _checks.follows(prior, ProximalPrior):
-        return FISTA()
-    return GradientDescent(steps=500, tolerance=1e-4)
+def _choice(model: Model, problem: Problem, rule: str, steps: int) -> rules.Choice:
+    if _checks.follows(problem.prior, GaussianPrior):
+        return rules.for_covariance(problem, rule, steps, model.noise_std)
+    return rules.for_prox(problem, rule, model.noise_std)
 
 
-@_jax.jit
-def _solve(task: _Task) -> Solution:
-    model, solver = task.model, task.solver
-    problem = model.problem(task.prior, 1.0, task.nonnegative)
-    if not isinstance(task.alpha, str):
-        choice = rules.Choice(task.alpha, 0)
-    elif _checks.follows(task.prior, GaussianPrior):
+def _chosen_alpha(model: Model, prior: Prior, rule: str, nonnegative: bool, steps: int) -> Array:
+    return _choice(model, model.problem(prior, 1.0, nonnegative), rule, steps).alpha
+
+
+def _solve(model: Model, prior: Prior, task: _Task) -> Solution:
+    solver, problem = task.solver, model.problem(prior, 1.0, task.nonnegative)
+    if isinstance(task.alpha, str):
         steps = (solver if isinstance(solver, GolubKahan) else GolubKahan()).steps
-        choice = rules.for_covariance(problem, task.alpha, steps, model.noise_std)
+        choice = _choice(model, problem, task.alpha, steps)
     else:
-        choice = rules.for_prox(problem, task.alpha, model.noise_std)
-    problem = eqx.tree_at(lambda p: p.alpha, problem, choice.alpha)
+        choice = rules.Choice(task.alpha, 0)
+    initial = task.initial
+    if initial is not None and model.prior_mean is not None:
+        initial = initial - model.prior_mean
+    problem = dataclasses.replace(
+        problem, alpha=choice.alpha, initial=initial, watcher=task.watcher
+    )
     spent = choice.evaluations + model.setup_cost
     if choice.projection is not None and isinstance(solver, GolubKahan) and not task.nonnegative:
         solution = solver.solve_from(choice.projection, problem)
         spent -= 2 * solver.steps  # The rule and the solver both count this projection.
     else:
         solution = solver.solve(problem)
+    image, misfit = model.image(solution.image), solution.misfit
+    if not model.is_plain:
+        misfit, spent = model.misfit(image), spent + 1
     return dataclasses.replace(
-        solution, image=model.image(solution.image), evaluations=solution.evaluations + spent
+        solution,
+        image=image,
+        alpha=solution.alpha * task.amplitude * task.amplitude,
+        misfit=misfit,
+        evaluations=solution.evaluations + spent,
     )
+
+
+def _solve_frames(
+    model: Model, prior: Prior, task: _Task, frames: Array, mesh: Mesh | None
+) -> Solution:
+    def one(shared: tuple[Model, Prior, _Task], traces: Array) -> Solution:
+        model, prior, task = shared
+        return _solve(eqx.tree_at(lambda m: m.traces, model, traces), prior, task)
+
+    return _mesh.map_rows(one, (model, prior, task), frames, mesh)

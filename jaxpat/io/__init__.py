@@ -5,6 +5,7 @@ from .checkpoint import Checkpoint
 from .images.content import ImageFile
 from .images.files import check_capacity, load_image, save_image
 from .output import check_output
+from .priors import load_prior, save_prior
 from .scans.files import as_scan, load, save
 from .scans.positions import kwave_positions
 from .scans.response import read_response
@@ -20,9 +21,11 @@ __all__ = [
     "load",
     "load_calibration",
     "load_image",
+    "load_prior",
     "quantity",
     "read_response",
     "save",
     "save_calibration",
     "save_image",
+    "save_prior",
 ]

@@ -14,6 +14,7 @@ _ENDINGS = {
     "image": (".npz", ".h5", ".hdf5", ".mat", ".tif", ".tiff", ".png"),
     "scan": (".hdf5", ".h5"),
     "calibration": (".json",),
+    "prior": (".npz",),
     "report": (".png",),
 }
 

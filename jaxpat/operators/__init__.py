@@ -1,5 +1,6 @@
 """Linear maps from an initial pressure to traces."""
 
+from .algebra import stack
 from .base import AbstractOperator
 from .contract import Operator
 from .diagnostics import adjoint_test, dense_matrix, operator_norm
@@ -10,7 +11,6 @@ from .response import AbstractResponse, BandPass, GaussianResponse, ImpulseRespo
 from .select import forward_operator
 
 __all__ = [
-    "PML",
     "AbstractOperator",
     "AbstractResponse",
     "BandPass",
@@ -19,8 +19,10 @@ __all__ = [
     "ImpulseResponse",
     "KSpaceOperator",
     "Operator",
+    "PML",
     "adjoint_test",
     "dense_matrix",
     "forward_operator",
     "operator_norm",
+    "stack",
 ]

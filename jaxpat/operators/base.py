@@ -11,6 +11,7 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
 from .. import _checks, _jax
+from .._printing import AbstractPrinted
 from ..geometry import Grid, TimeAxis
 from ..geometry.grid import as_image
 from .contract import Operator
@@ -19,7 +20,7 @@ from .response import AbstractResponse
 LinearMap = Callable[[Array], Array]
 
 
-class AbstractOperator(eqx.Module):
+class AbstractOperator(AbstractPrinted):
     """A linear map from an image on `grid` to traces.
 
     A subclass needs a `grid` field and `__call__`. Its adjoint then comes from autodiff, and it
@@ -35,6 +36,64 @@ class AbstractOperator(eqx.Module):
     def adjoint(self, traces: Float[ArrayLike, "sensor sample"]) -> Float[Array, "*grid"]:
         """The exact transpose."""
         return _pull_back(self, self.grid.shape, as_traces(traces, self.data_shape))
+
+    def settled(self) -> "AbstractOperator":
+        """The same operator, with whatever it derives from its fields brought up to date.
+
+        Call it once before a loop inside `jit`, so that no step of the loop needs to check.
+        """
+        return self
+
+    @property
+    def T(self) -> "AbstractOperator":
+        """The adjoint as an operator, whose own adjoint is this one."""
+        from .algebra import Transposed
+
+        return Transposed(self)
+
+    __array_ufunc__ = None  # So that a NumPy number times an operator comes here.
+
+    def __matmul__(self, other: Any) -> Any:
+        """`K @ x` applies this to an array, and `K @ L` is the operator that applies L first."""
+        from .algebra import Chain
+
+        return Chain(self, other) if is_operator(other) else self(other)
+
+    def __add__(self, other: Operator) -> "AbstractOperator":
+        from .algebra import Sum
+
+        return Sum(self, other) if is_operator(other) else NotImplemented
+
+    def __sub__(self, other: "AbstractOperator") -> "AbstractOperator":
+        return self + -1 * other
+
+    def __mul__(self, factor: ArrayLike) -> "AbstractOperator":
+        if is_operator(factor) or np.ndim(factor):
+            raise TypeError(
+                "An operator times a number is an operator. To apply or chain one write K @ x; "
+                "for a mask, K.then(mask) or K.after(mask)."
+            )
+        return self.then(factor)
+
+    __rmul__ = __mul__
+
+    def __truediv__(self, divisor: Any) -> "AbstractOperator":
+        return self * (1 / divisor)
+
+    def __neg__(self) -> "AbstractOperator":
+        return self * -1
+
+    def as_scipy(self) -> Any:
+        """A `scipy.sparse.linalg.LinearOperator` on flat NumPy vectors, for SciPy's solvers."""
+        from .views import as_scipy
+
+        return as_scipy(self)
+
+    def as_lineax(self) -> Any:
+        """A lineax operator from images to traces, for `lineax.linear_solve`. It needs lineax."""
+        from .views import as_lineax
+
+        return as_lineax(self)
 
     # Equinox hashes a module and its methods by their arrays, which cannot be hashed. With these
     # two, `jax.jit(K)` and `jax.jit(K.adjoint)` work as they do for plain functions.
@@ -120,9 +179,17 @@ def with_map(operator: AbstractOperator, linear_map: LinearMap) -> AbstractOpera
     return _Composed(operator.grid, operator, None, linear_map, operator.data_shape)
 
 
+def is_operator(value: Any) -> bool:
+    return callable(value) and _checks.follows(value, Operator)
+
+
+def settle(operator: Operator) -> Operator:
+    return operator.settled() if isinstance(operator, AbstractOperator) else operator
+
+
 def check_operator(operator: Operator) -> tuple[int, ...]:
     """The shape of the traces of anything that claims to be an operator."""
-    if not (callable(operator) and _checks.follows(operator, Operator)):
+    if not is_operator(operator):
         raise TypeError(
             f"The operator, a {type(operator).__name__}, needs a .grid, a call and an .adjoint: "
             "subclass AbstractOperator, or compose one with K.then(...) and K.after(...)."
@@ -143,11 +210,12 @@ def _keeping_dtype(fn: LinearMap, x: Array) -> Array:
     return fn(x).astype(x.dtype)
 
 
-@_jax.jit
 def _pull_back(fn: LinearMap, shape: tuple[int, ...], cotangent: Array) -> Array:
-    # vjp copes with more functions than linear_transpose does, and jit drops its forward run.
+    # vjp copes with more functions than linear_transpose does, and a solver's jit drops its forward
+    # run. A jit here would remember a user's function as it first was.
     zeros = jnp.zeros(shape, cotangent.dtype)
-    return jax.vjp(lambda x: _keeping_dtype(fn, x), zeros)[1](cotangent)[0]
+    with jax.default_matmul_precision("highest"):
+        return jax.vjp(lambda x: _keeping_dtype(fn, x), zeros)[1](cotangent)[0]
 
 
 class _Mask(eqx.Module):
@@ -206,6 +274,9 @@ class _Composed(AbstractOperator):
     @property
     def data_shape(self) -> tuple[int, ...]:
         return self.shape
+
+    def settled(self) -> "_Composed":
+        return _Composed(self.grid, self.inner.settled(), self.first, self.last, self.shape)
 
     @property
     def time(self) -> TimeAxis | None:

@@ -9,7 +9,7 @@ from jaxtyping import Array, Float, PRNGKeyArray
 
 from .. import _checks, _jax
 from .._linalg import largest_eigenvalue
-from .base import output_shape
+from .base import output_shape, settle
 from .contract import Operator
 
 _DENSE_LIMIT = 2**30
@@ -25,7 +25,7 @@ def adjoint_test(operator: Operator, key: PRNGKeyArray, *, dtype: Any = None) ->
         key: draws x and y.
         dtype: by default JAX's own float.
     """
-    image_key, data_key = jax.random.split(key)
+    image_key, data_key = jax.random.split(_checks.as_key(key))
     x = jax.random.normal(image_key, operator.grid.shape, dtype or _jax.default_float())
     forward = operator(x)
     # A part along Kx keeps the products from being near zero by chance.
@@ -44,13 +44,13 @@ def operator_norm(operator: Operator, key: PRNGKeyArray, *, steps: int = 30) -> 
         key: draws the start vector.
         steps: Lanczos steps, of two wave solves each.
     """
-    start = jax.random.normal(key, operator.grid.shape, _jax.default_float())
-    return _norm(operator, start, _checks.count(steps, "steps"))
+    start = jax.random.normal(_checks.as_key(key), operator.grid.shape, _jax.default_float())
+    return _norm(settle(operator), start, _checks.count(steps, "steps"))
 
 
-@_jax.jit
 def _norm(operator: Operator, start: Array, steps: int) -> Array:
-    return jnp.sqrt(largest_eigenvalue(lambda x: operator.adjoint(operator(x)), start, steps))
+    with jax.default_matmul_precision("highest"):
+        return jnp.sqrt(largest_eigenvalue(lambda x: operator.adjoint(operator(x)), start, steps))
 
 
 def dense_matrix(operator: Operator) -> Float[Array, "sensor*sample pixel"]:
@@ -65,10 +65,9 @@ def dense_matrix(operator: Operator) -> Float[Array, "sensor*sample pixel"]:
             f"The matrix would have {rows} × {operator.grid.size} entries, more than "
             f"{_DENSE_LIMIT}: use a smaller grid, or apply the operator without forming it."
         )
-    return _columns(operator).T
+    return _columns(settle(operator)).T
 
 
-@_jax.jit
 def _columns(operator: Operator) -> Array:
     grid = operator.grid
 
@@ -76,4 +75,5 @@ def _columns(operator: Operator) -> Array:
         pixel = jax.nn.one_hot(index, grid.size, dtype=_jax.default_float())
         return operator(pixel.reshape(grid.shape)).ravel()
 
-    return jax.lax.map(column, jnp.arange(grid.size))
+    with jax.default_matmul_precision("highest"):
+        return jax.lax.map(column, jnp.arange(grid.size))

@@ -10,10 +10,11 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Float, Inexact
 
 from .. import _checks, _jax
+from .._printing import AbstractPrinted
 from ..geometry import TimeAxis
 
 
-class AbstractResponse(eqx.Module):
+class AbstractResponse(AbstractPrinted):
     """A linear, time-invariant filter. The signal outside the record is taken to be zero."""
 
     @abc.abstractmethod
@@ -62,6 +63,7 @@ class GaussianResponse(AbstractResponse):
 
     def __init__(self, center: ArrayLike, bandwidth: ArrayLike) -> None:
         self.center = _checks.parameter(center, "center")
+        _checks.plausible(center, "center", "Hz", 1e3, np.inf, "megahertz")
         self.bandwidth = _checks.require(
             _checks.parameter(bandwidth, "bandwidth"),
             lambda v: v <= 5,
@@ -88,6 +90,7 @@ class BandPass(AbstractResponse):
     def __init__(self, low: ArrayLike, high: ArrayLike) -> None:
         self.low = _checks.parameter(low, "low", or_zero=True)
         self.high = _checks.parameter(high, "high")
+        _checks.plausible(high, "high", "Hz", 1e3, np.inf, "megahertz")
         known = _checks.peek(low), _checks.peek(high)
         if known[0] is not None and known[1] is not None and known[0] >= known[1]:
             raise ValueError(f"The band's low edge, {low} Hz, must be below its high, {high} Hz.")

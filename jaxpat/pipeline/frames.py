@@ -82,7 +82,9 @@ def _add_misfit(
 def _describe(record: Record) -> str:
     sentences = ["done."]
     if "alpha" in record:
-        state = "converged" if record["converged"] else "not converged: --steps allows more"
+        state = "converged"
+        if not record["converged"]:
+            state = f"not converged, perhaps {min(record['error'], 1):.0%} off: --steps allows more"
         sentences = [
             f"alpha {record['alpha']:.3g}, residual {record['residual']:.1e} ({state}).",
             f"Misfit {record['misfit']:.2f}: {record['misfit'] ** 2:.0%} of the traces' energy is "

@@ -9,15 +9,19 @@ from jaxtyping import Array
 
 from .. import _checks, direct, inference, priors, solvers
 from ..direct.beamformers import Window
+from ..inference.reconstruct import choose_alpha
 from ..priors import GaussianPrior, Prior, ProximalPrior
 from ..priors.contract import SampledPrior, check_prior
 from ..scans.prepare import Frame, Preparation
 from ..scans.survey import Survey
+from ..solvers.default import default_solver
 
 METHODS = ("model", "das", "dmas", "ubp", "fft")
 _MODEL_ONLY = "prior smoothness length_scale alpha steps nonnegative uncertainty seed".split()
 PRIORS = ("sobolev", "fourier", "wavelet", "matern", "tv")
 _KRYLOV_STEPS = 50
+# Of each image, unless the steps are given.
+_MOST_SOLVES = 1200
 
 
 class Solved(NamedTuple):
@@ -123,17 +127,29 @@ class Method:
         if self.method != "model":
             return Solved(np.asarray(self._preview(prepared, frame)), {})
         operator = prepared.operator(frame)
+        if alpha is None or isinstance(alpha, str):
+            rule: Any = alpha
+            steps = self.steps or _KRYLOV_STEPS
+            alpha = choose_alpha(
+                operator,
+                frame.traces,
+                prior,
+                rule,
+                nonnegative=self.nonnegative,
+                steps=steps,
+            )
         solution = inference.reconstruct(
             operator,
             frame.traces,
             prior,
-            alpha,  # pyright: ignore[reportArgumentType]
+            alpha,
             solver=self._solver(prior),
             nonnegative=self.nonnegative,
         )
         info = {
-            "alpha": solution.alpha.item(),
+            "alpha": alpha,
             "residual": solution.residual.item(),
+            "error": min(solution.error.item(), 1e9) if solution.error is not None else None,
             "converged": solution.converged.item(),
         }
         if self.uncertainty is None:
@@ -145,21 +161,21 @@ class Method:
             prior,
             key=jax.random.key(self.seed or 0),
             num_samples=self.uncertainty,
-            alpha=solution.alpha,
-            noise_std=max(frame.noise_std, 1e-15),
-            solver=solvers.CG(4 * (self.steps or _KRYLOV_STEPS), tolerance=1e-4),
+            alpha=alpha,
+            noise_std=frame.noise_std or 1e-15,
+            solver=solvers.CG(4 * (self.steps or _KRYLOV_STEPS), error=0.005),
         )
         info |= {"noise_std": drawn.noise_std.item(), "draws_converged": drawn.converged.item()}
         return Solved(np.asarray(solution.image), info, np.asarray(drawn.std))
 
     def _solver(self, prior: Prior) -> solvers.AbstractSolver:
+        if self.steps is None:
+            return default_solver(prior, self.nonnegative, _MOST_SOLVES)
         if _checks.follows(prior, GaussianPrior):
-            if self.nonnegative:
-                return solvers.ADMM(self.steps or solvers.ADMM().steps)
-            return solvers.GolubKahan(self.steps or _KRYLOV_STEPS)
+            return solvers.ADMM(self.steps) if self.nonnegative else solvers.GolubKahan(self.steps)
         if _checks.follows(prior, ProximalPrior):
-            return solvers.FISTA(self.steps or solvers.FISTA().steps)
-        return solvers.GradientDescent(steps=self.steps or 500, tolerance=1e-4)
+            return solvers.FISTA(self.steps, error=0.01)
+        return solvers.GradientDescent(steps=self.steps, error=0.01)
 
     def _preview(self, prepared: Preparation, frame: Frame) -> Array:
         setting = prepared.grid, prepared.medium, prepared.sensors, prepared.time

@@ -101,7 +101,7 @@ def reconstruct_scan(
         smoothness: the Sobolev index s, or Matérn's nu.
         length_scale: the prior's length (m); by default a sixteenth of the field of view.
         alpha: the prior's weight, or the rule that chooses it on the first image.
-        steps: the solver's steps.
+        steps: the solver's steps; by default, until the image is within 1 % of the solution.
         nonnegative: keep the image at or above zero.
         uncertainty: also give each pixel's standard deviation, from this many posterior draws.
         seed: for those draws; 0 by default.

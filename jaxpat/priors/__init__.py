@@ -5,6 +5,7 @@ from .contract import GaussianPrior, PenaltyPrior, Prior, ProximalPrior
 from .covariance import Covariance
 from .denoiser import Denoiser
 from .fourier import FourierSobolev
+from .l1 import L1
 from .levels import WaveletLevels
 from .matern import Matern
 from .penalty import Penalty
@@ -17,6 +18,7 @@ __all__ = [
     "Denoiser",
     "FourierSobolev",
     "GaussianPrior",
+    "L1",
     "Matern",
     "Penalty",
     "PenaltyPrior",

@@ -2,16 +2,43 @@
 
 import abc
 from collections.abc import Callable
-from typing import ClassVar
+from typing import Any, ClassVar
 
-import equinox as eqx
+import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
 
+from .. import _checks, _jax
+from .._printing import AbstractPrinted
 from ..geometry import Grid
+from .contract import Prior
 
 
-class AbstractGaussianPrior(eqx.Module):
+class AbstractPrior(AbstractPrinted):
+    """Priors add and scale as their terms of the functional do: `TotalVariation() + 0.1 * L1()`."""
+
+    __array_ufunc__ = None  # So that a NumPy number times a prior comes here.
+
+    def __add__(self, other: Prior) -> Any:
+        from .sums import add
+
+        return add(self, other)
+
+    def __radd__(self, other: Prior | int) -> Any:
+        from .sums import add
+
+        # The built-in sum starts from 0.
+        return self if isinstance(other, int) and other == 0 else add(other, self)
+
+    def __mul__(self, weight: ArrayLike) -> Any:
+        from .sums import scale
+
+        return scale(self, weight)
+
+    __rmul__ = __mul__
+
+
+class AbstractGaussianPrior(AbstractPrior):
     """A base class for a `GaussianPrior` whose parameters JAX can trace and train.
 
     Solvers need only `covariance`; posterior draws need `sample` too. C is never inverted.
@@ -30,6 +57,17 @@ class AbstractGaussianPrior(eqx.Module):
             f"{type(self).__name__} cannot be sampled: give it a method sample(key, grid), "
             "or write it as Covariance(factor)."
         )
+
+
+def white_noise(key: PRNGKeyArray, shape: tuple[int, ...]) -> Array:
+    return jax.random.normal(_checks.as_key(key), shape, _jax.default_float())
+
+
+def length(value: ArrayLike, name: str) -> Float[Array, ""]:
+    """A prior's length, in metres."""
+    checked = _checks.parameter(value, name)
+    _checks.plausible(checked, name, "m", 0, 0.099, "millimetres")
+    return checked
 
 
 def image_from(model: Callable[[Array], Array], x: Array) -> Array:

@@ -30,6 +30,18 @@ class SampledPrior(GaussianPrior, Protocol):
         ...
 
 
+class WhitenedPrior(GaussianPrior, Protocol):
+    """A Gaussian prior with a factor, C = F Fᵀ, which `LogDensity` needs on large grids."""
+
+    def white_shape(self, grid: Grid, /) -> tuple[int, ...]:
+        """The shape of the arrays that F takes."""
+        ...
+
+    def from_white(self, white: Array, grid: Grid, /) -> Image:
+        """F applied to such an array. Of white noise, that is a draw."""
+        ...
+
+
 class PenaltyPrior(Protocol):
     """A prior that adds α penalty(x) to the functional. It works with `GradientDescent`."""
 
@@ -62,7 +74,7 @@ class IterativeProx(ProximalPrior, Protocol):
         ...
 
     def prox_from(
-        self, state: Any, image: Image, weight: Float[Array, ""], floor: Array | None, /
+        self, state: Any, image: Image, weight: Float[Array, ""], grid: Grid, floor: Array | None, /
     ) -> tuple[Image, Any]:
         """The proximal step over x ≥ `floor`, by a few iterations from `state`; and their state."""
         ...

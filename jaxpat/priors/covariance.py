@@ -10,7 +10,7 @@ from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
 from .. import _jax
 from ..geometry import Grid
 from ..geometry.grid import as_image
-from .base import AbstractGaussianPrior, image_from
+from .base import AbstractGaussianPrior, image_from, white_noise
 
 
 @final
@@ -33,5 +33,10 @@ class Covariance(AbstractGaussianPrior):
         return factor(_jax.transpose(factor, x)(x))
 
     def sample(self, key: PRNGKeyArray, grid: Grid) -> Float[Array, "*grid"]:
-        noise = jax.random.normal(key, grid.shape, _jax.default_float())
-        return self._linear(noise)(noise)
+        return self.from_white(white_noise(key, grid.shape), grid)
+
+    def white_shape(self, grid: Grid) -> tuple[int, ...]:
+        return grid.shape
+
+    def from_white(self, white: Array, grid: Grid) -> Float[Array, "*grid"]:
+        return self._linear(white)(white)

@@ -10,7 +10,7 @@ from .. import _checks, _jax
 from ..geometry import Grid
 from ..geometry.grid import along, as_image
 from . import spectral
-from .base import AbstractGaussianPrior
+from .base import AbstractGaussianPrior, length, white_noise
 
 
 @final
@@ -28,21 +28,27 @@ class FourierSobolev(AbstractGaussianPrior):
 
     def __init__(self, s: ArrayLike, length_scale: ArrayLike) -> None:
         self.s = _checks.parameter(s, "s", or_zero=True)
-        self.length_scale = _checks.parameter(length_scale, "length_scale")
+        self.length_scale = length(length_scale, "length_scale")
 
     def covariance(self, image: Float[ArrayLike, "*grid"], grid: Grid) -> Float[Array, "*grid"]:
         return _covariance(self, as_image(image, grid), grid)
 
     def sample(self, key: PRNGKeyArray, grid: Grid) -> Float[Array, "*grid"]:
-        return _sample(self, key, grid)
+        return self.from_white(white_noise(key, self.white_shape(grid)), grid)
+
+    def white_shape(self, grid: Grid) -> tuple[int, ...]:
+        return spectral.padded_shape(grid)
+
+    def from_white(self, white: Array, grid: Grid) -> Float[Array, "*grid"]:
+        return _colour(self, white, grid)
 
 
 def _gain(prior: FourierSobolev, grid: Grid, dtype: Any) -> Array:
-    s, length = _jax.cast((prior.s, prior.length_scale), dtype)
+    s, scale = _jax.cast((prior.s, prior.length_scale), dtype)
     square = 0.0
     for axis, (n, dx) in enumerate(zip(spectral.padded_shape(grid), grid.spacing, strict=True)):
         k = 2 * np.pi * (np.fft.rfftfreq if axis == grid.ndim - 1 else np.fft.fftfreq)(n, dx)
-        square = square + along((length * k.astype(dtype)) ** 2, axis, grid.ndim)
+        square = square + along((scale * k.astype(dtype)) ** 2, axis, grid.ndim)
     return jnp.exp(-s * jnp.log(1 + square))
 
 
@@ -52,6 +58,5 @@ def _covariance(prior: FourierSobolev, image: Array, grid: Grid) -> Array:
 
 
 @_jax.jit
-def _sample(prior: FourierSobolev, key: PRNGKeyArray, grid: Grid) -> Array:
-    gain = _gain(prior, grid, _jax.default_float())
-    return spectral.draw(gain, key, spectral.padded_shape(grid), grid)
+def _colour(prior: FourierSobolev, white: Array, grid: Grid) -> Array:
+    return spectral.colour(_gain(prior, grid, white.dtype), white, grid)

@@ -39,4 +39,10 @@ class WaveletLevels(AbstractGaussianPrior):
         return pyramid.weigh(as_image(image, grid), self.weights, self.wavelet)
 
     def sample(self, key: PRNGKeyArray, grid: Grid) -> Float[Array, "*grid"]:
-        return pyramid.draw(key, grid.shape, self.weights, self.wavelet)
+        return pyramid.draw(_checks.as_key(key), grid.shape, self.weights, self.wavelet)
+
+    def white_shape(self, grid: Grid) -> tuple[int, ...]:
+        return (pyramid.coefficients(grid.shape, len(self.weights), self.wavelet),)
+
+    def from_white(self, white: Array, grid: Grid) -> Float[Array, "*grid"]:
+        return pyramid.colour(white, grid.shape, self.weights, self.wavelet)

@@ -13,7 +13,7 @@ from .. import _checks, _jax
 from ..geometry import Grid
 from ..geometry.grid import as_image
 from . import spectral
-from .base import AbstractGaussianPrior
+from .base import AbstractGaussianPrior, length, white_noise
 
 _LARGEST_PADDING = 2**27
 
@@ -37,42 +37,48 @@ class Matern(AbstractGaussianPrior):
 
     def __init__(self, nu: ArrayLike, rho: ArrayLike, std: ArrayLike = 1.0) -> None:
         self.nu = _checks.parameter(nu, "nu")
-        self.rho = _checks.parameter(rho, "rho")
+        self.rho = length(rho, "rho")
         self.std = _checks.parameter(std, "std")
 
     def covariance(self, image: Float[ArrayLike, "*grid"], grid: Grid) -> Float[Array, "*grid"]:
         return _covariance(self, as_image(image, grid), grid)
 
     def sample(self, key: PRNGKeyArray, grid: Grid) -> Float[Array, "*grid"]:
-        """One draw, by circulant embedding.
+        """One draw, by circulant embedding."""
+        return self.from_white(white_noise(key, self.white_shape(grid)), grid)
 
-        The embedding grows until it is positive. Under jit it stays at twice the grid, which is
+    def from_white(self, white: Array, grid: Grid) -> Float[Array, "*grid"]:
+        return _colour(self, white, grid)
+
+    def white_shape(self, grid: Grid) -> tuple[int, ...]:
+        """The shape of the circulant embedding.
+
+        It grows until it is positive. Under jit it stays at twice the grid, which is
         exact while `rho` is below about a quarter of the grid's width.
         """
         factor = 2
         while True:
             shape = spectral.padded_shape(grid, factor)
-            draw, defect = _sample(self, key, grid, shape)
-            known = _checks.peek(defect)
+            known = _checks.peek(_defect(self, grid, shape))
             if known is None or known < 1e-3:
-                return draw
+                return shape
             if math.prod(shape) * 2**grid.ndim > _LARGEST_PADDING:
                 warnings.warn(
                     f"rho is so long for this grid that the draws' variance is off by about "
                     f"{float(known):.1%}: use a shorter rho or a coarser grid.",
                     stacklevel=2,
                 )
-                return draw
+                return shape
             factor *= 2
 
 
 def _gain(prior: Matern, grid: Grid, shape: tuple[int, ...], dtype: Any) -> Array:
-    """The spectrum of the kernel, wrapped onto a grid of `shape`.
+    """The spectrum of the kernel of unit variance, wrapped onto a grid of `shape`.
 
     The kernel is the mean of exp(−ν r² / (2ρ²u)) over u ~ Gamma(ν). That needs no Bessel function,
     is differentiable in ν, and is a sum of separable terms. The rule is the trapezoid in log u.
     """
-    nu, rho, std = _jax.cast((prior.nu, prior.rho, prior.std), dtype)
+    nu, rho = _jax.cast((prior.nu, prior.rho), dtype)
     nodes, depth = (160, 32.0) if dtype == jnp.float64 else (64, 17.0)
     order, width = jax.lax.stop_gradient((nu, rho))
     # Below `spike` a term reaches no neighbouring node, and those terms are summed as one.
@@ -92,19 +98,23 @@ def _gain(prior: Matern, grid: Grid, shape: tuple[int, ...], dtype: Any) -> Arra
     letters = "xyz"[: grid.ndim]
     mixed = jnp.einsum(f"q,{','.join('q' + c for c in letters)}->{letters}", weights, *factors)
 
-    return std**2 * (mixed + jnp.where(spike >= low, 1 - weights.sum(), 0))
+    return mixed + jnp.where(spike >= low, 1 - weights.sum(), 0)
 
 
 @_jax.jit
 def _covariance(prior: Matern, image: Array, grid: Grid) -> Array:
     shape = spectral.padded_shape(grid)
-    return spectral.apply(_gain(prior, grid, shape, image.dtype), image, shape)
+    std = prior.std.astype(image.dtype)
+    return std * spectral.apply(_gain(prior, grid, shape, image.dtype), std * image, shape)
 
 
 @_jax.jit
-def _sample(
-    prior: Matern, key: PRNGKeyArray, grid: Grid, shape: tuple[int, ...]
-) -> tuple[Array, Array]:
+def _colour(prior: Matern, white: Array, grid: Grid) -> Array:
+    gain = _gain(prior, grid, white.shape, white.dtype)
+    return prior.std.astype(white.dtype) * spectral.colour(gain, white, grid)
+
+
+@_jax.jit
+def _defect(prior: Matern, grid: Grid, shape: tuple[int, ...]) -> Array:
     gain = _gain(prior, grid, shape, _jax.default_float())
-    defect = jnp.sum(jnp.maximum(-gain, 0)) / jnp.sum(jnp.abs(gain))
-    return spectral.draw(gain, key, shape, grid), defect
+    return jnp.sum(jnp.maximum(-gain, 0)) / jnp.sum(jnp.abs(gain))

@@ -3,16 +3,16 @@
 from collections.abc import Callable
 from typing import final
 
-import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float
 
 from ..geometry import Grid
 from ..geometry.grid import as_image
+from .base import AbstractPrior
 
 
 @final
-class Penalty(eqx.Module):
+class Penalty(AbstractPrior):
     """The penalty `sum(model(image))`, to try any differentiable regulariser.
 
     Args:

@@ -6,6 +6,7 @@ leaves out. Wᵀ D W is therefore a weighted sum of projections that need the lo
 
 import functools
 import itertools
+import math
 from collections.abc import Sequence
 from typing import Any
 
@@ -112,18 +113,39 @@ def weigh_by_jaxwt(image: Array, weights: Float[Array, " level"], wavelet: str) 
     return result[tuple(slice(n) for n in image.shape)].astype(image.dtype)
 
 
+def _band_shapes(shape: tuple[int, ...], levels: int, wavelet: str) -> list[tuple[int, ...]]:
+    """Of the approximation, then of each level's details from the coarsest."""
+    shapes = [shape]
+    for _ in range(levels - 1):
+        shapes.append(tuple((n + len(filters(wavelet)[0]) - 1) // 2 for n in shapes[-1]))
+    return [shapes[-1]] + [(2 ** len(shape) - 1, *each) for each in reversed(shapes[1:])]
+
+
+def coefficients(shape: tuple[int, ...], levels: int, wavelet: str) -> int:
+    return sum(math.prod(band) for band in _band_shapes(shape, levels, wavelet))
+
+
 @_jax.jit
 def draw(key: PRNGKeyArray, shape: tuple[int, ...], weights: Array, wavelet: str) -> Array:
-    """Wᵀ D^½ applied to white noise."""
-    dtype, pair = _jax.default_float(), filters(wavelet)
-    shapes = [shape]
-    for _ in range(len(weights) - 1):
-        shapes.append(tuple((n + len(pair[0]) - 1) // 2 for n in shapes[-1]))
-    low, *details = itertools.product(pair, repeat=len(shape))
-    scales, keys = jnp.sqrt(weights.astype(dtype)), jax.random.split(key, len(weights))
-    total = scales[0] * jax.random.normal(keys[0], shapes.pop(), dtype)
-    for scale, level_key, size in zip(scales[1:], keys[1:], reversed(shapes), strict=True):
-        noise = scale * jax.random.normal(level_key, (len(details), *total.shape), dtype)
-        bands = (_up(part, bank, size) for part, bank in zip(noise, details, strict=True))
-        total = sum(bands, _up(total, low, size))
+    bands = zip(
+        jax.random.split(key, len(weights)), _band_shapes(shape, len(weights), wavelet), strict=True
+    )
+    white = [jax.random.normal(k, band, _jax.default_float()).ravel() for k, band in bands]
+    return colour(jnp.concatenate(white), shape, weights, wavelet)
+
+
+@_jax.jit
+def colour(white: Array, shape: tuple[int, ...], weights: Array, wavelet: str) -> Array:
+    """Wᵀ D^½ applied to a vector of coefficients."""
+    shapes, scales = (
+        _band_shapes(shape, len(weights), wavelet),
+        jnp.sqrt(weights.astype(white.dtype)),
+    )
+    pieces = jnp.split(white, np.cumsum([math.prod(band) for band in shapes[:-1]]))
+    bands = [scale * x.reshape(band) for scale, x, band in zip(scales, pieces, shapes, strict=True)]
+    low, *banks = itertools.product(filters(wavelet), repeat=len(shape))
+    total, finer = bands[0], [band[1:] for band in shapes[2:]] + [shape]
+    for details, size in zip(bands[1:], finer, strict=True):
+        parts = (_up(part, bank, size) for part, bank in zip(details, banks, strict=True))
+        total = sum(parts, _up(total, low, size))
     return total

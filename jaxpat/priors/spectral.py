@@ -2,7 +2,7 @@
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, PRNGKeyArray
+from jaxtyping import Array
 
 from .. import _jax
 from ..geometry import Grid
@@ -24,8 +24,8 @@ def apply(gain: Array, image: Array, shape: tuple[int, ...]) -> Array:
     return jnp.fft.irfft(x, shape[-1])[..., : image.shape[-1]]
 
 
-def draw(gain: Array, key: PRNGKeyArray, shape: tuple[int, ...], grid: Grid) -> Array:
-    """A field whose covariance is `apply` with this gain."""
-    noise = jnp.fft.rfftn(jax.random.normal(key, shape, gain.dtype))
-    field = jnp.fft.irfftn(_jax.times(_jax.root(gain), noise), shape, axes=range(len(shape)))
+def colour(gain: Array, white: Array, grid: Grid) -> Array:
+    """A factor of `apply` with this gain, for `white` of the padded shape."""
+    spectrum = _jax.times(_jax.root(gain), jnp.fft.rfftn(white))
+    field = jnp.fft.irfftn(spectrum, white.shape, axes=range(white.ndim))
     return field[tuple(slice(n) for n in grid.shape)]

@@ -10,6 +10,7 @@ from jaxtyping import Array, ArrayLike, Float
 from .. import _checks, _jax
 from ..geometry import Grid
 from ..geometry.grid import as_image
+from .base import AbstractPrior
 
 Dual = tuple[Array, ...]
 
@@ -33,7 +34,7 @@ def _square(parts: list[Array]) -> Array:
 
 
 @final
-class TotalVariation(eqx.Module):
+class TotalVariation(AbstractPrior):
     """The penalty Σ √(‖∇x‖² + ε²) − ε, for flat regions with sharp edges.
 
     ∇ is the differences between pixels.
@@ -53,14 +54,19 @@ class TotalVariation(eqx.Module):
     def penalty(self, image: Float[ArrayLike, "*grid"], grid: Grid) -> Float[Array, ""]:
         x = as_image(image, grid)
         epsilon = 0.0 if self.smoothing is None else self.smoothing.astype(x.dtype)
-        return jnp.sum(_jax.root(_square(_differences(x)) + epsilon**2) - epsilon)
+        # Squares of an image in any units must fit in float32.
+        scale = jax.lax.stop_gradient(jnp.maximum(jnp.max(jnp.abs(x)), epsilon))
+        x, epsilon = _jax.divide(x, scale), _jax.divide(epsilon, scale)
+        return scale * jnp.sum(_jax.root(_square(_differences(x)) + epsilon**2) - epsilon)
 
     def prox(
         self, image: Float[ArrayLike, "*grid"], weight: ArrayLike, grid: Grid, *, steps: int = 200
     ) -> Float[Array, "*grid"]:
         """The minimiser of ½‖x − image‖² + weight · penalty(x), by `steps` dual steps."""
         x = as_image(image, grid)
-        return self.prox_from(self.prox_start(x), x, jnp.asarray(weight, x.dtype), None, steps)[0]
+        return self.prox_from(
+            self.prox_start(x), x, jnp.asarray(weight, x.dtype), grid, None, steps
+        )[0]
 
     def smoothed(self, size: Array) -> "TotalVariation":
         """This penalty, with 1 % of `size` as its smoothing unless it has one."""
@@ -76,7 +82,13 @@ class TotalVariation(eqx.Module):
 
     @_jax.jit
     def prox_from(
-        self, dual: Dual, image: Array, weight: Array, floor: Array | None, steps: int = 16
+        self,
+        dual: Dual,
+        image: Array,
+        weight: Array,
+        grid: Grid,
+        floor: Array | None,
+        steps: int = 16,
     ) -> tuple[Array, Dual]:
         """Accelerated projected gradient on the dual (Beck and Teboulle), with x ≥ `floor`."""
         axes, rate = range(image.ndim), _jax.divide(1 / (4 * image.ndim), weight)

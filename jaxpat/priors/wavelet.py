@@ -50,6 +50,7 @@ class WaveletSobolev(AbstractGaussianPrior):
         self.s = _checks.parameter(s, "s", or_zero=True)
         check = _checks.parameter if _checks.is_traced(length_scale) else _checks.static_number
         self.length_scale = check(length_scale, "length_scale")
+        _checks.plausible(length_scale, "length_scale", "m", 0, 0.099, "millimetres")
         self.wavelet, self.method = wavelet, _checks.choice(method, "method", tuple(_METHODS))
         limit, known = pyramid.regularity(wavelet), _checks.peek(s)
         if known is not None and known >= limit - 1e-3:
@@ -76,7 +77,13 @@ class WaveletSobolev(AbstractGaussianPrior):
         return _METHODS[self.method](as_image(image, grid), self.weights(grid), self.wavelet)
 
     def sample(self, key: PRNGKeyArray, grid: Grid) -> Float[Array, "*grid"]:
-        return pyramid.draw(key, grid.shape, self.weights(grid), self.wavelet)
+        return pyramid.draw(_checks.as_key(key), grid.shape, self.weights(grid), self.wavelet)
+
+    def white_shape(self, grid: Grid) -> tuple[int, ...]:
+        return (pyramid.coefficients(grid.shape, len(self.weights(grid)), self.wavelet),)
+
+    def from_white(self, white: Array, grid: Grid) -> Float[Array, "*grid"]:
+        return pyramid.colour(white, grid.shape, self.weights(grid), self.wavelet)
 
 
 @_jax.jit

@@ -34,7 +34,7 @@ def reweighted(prepared: Preparation, frame: Frame) -> tuple[Frame, float]:
     width = float(np.clip(period / 2, 2, y.shape[1] / 20 + 2))
     waves, weighted, removed = prepared.operator(frame), frame, 0.0
     for _ in range(_ROUNDS):
-        image = _quick_fit(prepared.operator(weighted), weighted.traces, prepared.prior)
+        image = _quick_fit(prepared.operator(weighted).settled(), weighted.traces, prepared.prior)
         predicted = np.asarray(waves(image), float)
         left, signal = (gaussian_filter1d(x**2, width) for x in (y - predicted, predicted))
         noise = np.median(left[window > 0.5 * window.max()])

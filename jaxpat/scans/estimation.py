@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from ..inference import estimate_noise
+from ..inference.noise import measure
 from ..operators import AbstractOperator
 from ..operators.base import with_map
 from . import gain, phase
@@ -22,7 +22,7 @@ from .sounding import Sounding
 _PHASE_PIXELS, _DELAY_PIXELS, _FIT_PIXELS = 256**2, 128**2, 80**2
 _LONGEST_DELAY = 7.5e-7
 # A third moment below this is what noise gives.
-_LEAST_SKEW = 0.1
+_LEAST_SKEW = 0.03
 # An excess of low frequencies up to this, in power, may well be the object's own.
 _MOST_EXCESS = 5.0
 
@@ -66,7 +66,7 @@ def estimate(heard: Sounding, known: Calibration, waves: Waves, *, timed: bool) 
         )
     known = dataclasses.replace(known, delay=delay)
     drift = _damped(known, curve, curve.without_drift)
-    turn = trial.best_phase(drift, angle, skews) if skews.max() > _LEAST_SKEW else 0.0
+    turn = trial.best_phase(drift, angle) if skews.max() > _LEAST_SKEW else 0.0
     drift = dataclasses.replace(drift, phase=turn)
     if not drift.damping or not _agrees_on_excess(heard, curve, delay):
         return drift
@@ -150,7 +150,7 @@ class _Trial:
         """Of the weighted traces' energy: the lower of two estimates, as signal raises each."""
         heard, weight = self._heard, self._weight**2
         full = heard.window > 0.9 * heard.window.max()
-        white = estimate_noise(heard.traces * full) ** 2 * np.sum(heard.window**2) * weight.mean()
+        white = measure(heard.traces * full)[0] ** 2 * np.sum(heard.window**2) * weight.mean()
         noise, power = (
             weight @ gain.at(heard.frequencies, bands.frequencies, values)
             for values in (bands.noise, bands.power)
@@ -174,22 +174,22 @@ class _Trial:
         turned = dataclasses.replace(self._known, phase=float(phase.ANGLES[skews.argmax()]))
         return self.unexplained(turned) > left + 0.02 * signal
 
-    def best_phase(self, calibration: Calibration, angle: float, skews: np.ndarray) -> float:
-        """`angle`, unless a scanner with no phase, inverted or not, fits as well."""
+    def best_phase(self, calibration: Calibration, angle: float) -> float:
+        """`angle`, unless a scanner with no phase, inverted or not, fits as well.
+
+        Skewness misleads for smooth objects in a narrow view, and for ones that fill the view. A
+        fit knows better only where it is close, and the low frequencies are truly heard.
+        """
 
         def left(value: float) -> float:
             return self.unexplained(dataclasses.replace(calibration, phase=value))
 
-        # An object that fills most of the view is skewed the other way.
-        found, flipped = left(angle), left(angle + np.pi)
-        if flipped < 0.75 * found:
-            angle, found = (angle + np.pi) % (2 * np.pi), flipped
-        plain = 0.0 if np.cos(angle) >= 0 else np.pi
         if abs(np.sin(angle)) < 0.1:
-            return plain
-        simple = left(plain)
-        # Without sharp peaks to go by, a narrow view makes the skewness favour a wrong phase.
-        doubtful = skews.max() < 1
-        if simple < 0.15 and doubtful:
-            return plain if simple < 1.5 * found else angle
-        return plain if simple < (1.0 if doubtful else 0.9) * found else angle
+            angle = 0.0 if np.cos(angle) > 0 else np.pi
+        if calibration.damping or min(calibration.gain, default=1) < 0.7:
+            return angle
+        plain = {value: left(value) for value in (0.0, np.pi)}
+        best = min(plain, key=plain.__getitem__)
+        if plain[best] > 0.15:
+            return angle
+        return best if angle in plain or plain[best] < 1.5 * left(angle) else angle

@@ -11,12 +11,17 @@ ANGLES = np.radians(np.arange(0, 360, 5))
 
 def skewness(z: np.ndarray) -> np.ndarray:
     """The image's third moment for each of `ANGLES`. Pressure, never negative, has a high one."""
-    z = z.ravel() - z.mean()
-    # A few pixels, such as the centre of a ring where interference adds up, must not decide.
-    limit = np.quantile(np.abs(z), 0.999)
-    if not limit:
+    from scipy.ndimage import gaussian_filter
+
+    z = z - z.mean()
+    # Each region that sounds gets one vote, so that a bright reflection does not decide.
+    energy = gaussian_filter(np.abs(z) ** 2, max(z.shape) / 12)
+    if not energy.max():
         return np.zeros(len(ANGLES))
-    z = z / np.maximum(np.abs(z), limit)
+    z = (z / np.sqrt(energy + np.median(energy) + 1e-6 * energy.max())).ravel()
+    z = z - z.mean()
+    # Nor must a few pixels, such as the centre of a ring, where interference adds up.
+    z = z / np.maximum(np.abs(z), np.quantile(np.abs(z), 0.999))
     moment = 3 * np.mean(np.abs(z) ** 2 * z) * np.exp(-1j * ANGLES)
     moment += np.mean(z**3) * np.exp(-3j * ANGLES)
     return moment.real / 4 / np.mean(np.abs(z) ** 2) ** 1.5

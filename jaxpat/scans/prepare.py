@@ -12,7 +12,7 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
 from ..geometry import Grid, Medium, Sensors, TimeAxis
-from ..inference import estimate_noise
+from ..inference.noise import measure
 from ..operators import AbstractOperator, AbstractResponse, BandPass, ImpulseResponse
 from ..operators.base import with_map
 from ..priors import FourierSobolev
@@ -77,7 +77,7 @@ class Preparation:
         return Frame(
             traces=cleaning(jnp.asarray(raw.traces, jnp.float32), self._calibration.damper()),
             notes=raw.notes,
-            noise_std=estimate_noise(raw.traces * raw.valid) if noise else None,
+            noise_std=measure(raw.traces * raw.valid)[0] if noise else None,
             cleaning=cleaning,
         )
 

@@ -8,8 +8,8 @@ import jax.numpy as jnp
 from jaxtyping import Array
 
 from .. import _checks, _jax
-from . import cg
-from .base import AbstractSolver, History, Problem, Solution, check_settings
+from . import cg, conjugate
+from .base import AbstractSolver, History, Problem, Solution, check_settings, reached
 from .equation import Equation
 from .loop import iterate
 
@@ -22,6 +22,9 @@ class _State(NamedTuple):
     bounded: Array  # z
     gap: Array  # the multiplier of x = z, over the coupling
     residual: Array
+    error: Array
+    misfit: Array
+    taken: Array
 
 
 @final
@@ -35,15 +38,17 @@ class ADMM(AbstractSolver):
         steps: the most steps.
         tolerance: the relative residual to stop at; None takes all the steps.
         inner: the CG steps towards the unconstrained problem, before each projection.
+        error: the estimated relative error that must be reached as well.
     """
 
     steps: int = eqx.field(default=100, static=True)
     tolerance: float | None = eqx.field(default=1e-4, static=True, kw_only=True)
     inner: int = eqx.field(default=5, static=True, kw_only=True)
+    error: float | None = eqx.field(default=None, static=True, kw_only=True)
 
     def __check_init__(self) -> None:
-        check_settings(self.steps, self.tolerance)
-        _checks.count(self.inner, "inner")
+        check_settings(self.steps, self.tolerance, self.error)
+        _checks.taken(self.inner, "inner")
 
     def solve(self, problem: Problem) -> Solution:
         equation = Equation(problem)
@@ -51,32 +56,43 @@ class ADMM(AbstractSolver):
         coupling = jnp.sqrt(0.1 + equation.alpha)
 
         def step(state: _State) -> _State:
-            first = cg.begin(state.x, state.descent, equation.covariance(state.descent))
+            first = conjugate.begin(equation, state.x, state.x, state.descent)
             inner = jax.lax.fori_loop(
-                0, self.inner, lambda _, inner: cg.step(equation, inner, coupling), first
+                0, self.inner, lambda _, inner: conjugate.step(equation, inner, coupling), first
             )
-            x, descent = inner.x, inner.descent
-            target = _RELAXATION * x + (1 - _RELAXATION) * state.bounded + state.gap
+            target = _RELAXATION * inner.x + (1 - _RELAXATION) * state.bounded + state.gap
             z = problem.project(target * equation.unit) / equation.unit
             gap = target - z
-            descent += coupling * ((z - gap) - (state.bounded - state.gap))
-            force = equation.back - equation.gram(z) - coupling * gap
-            residual = _jax.norm(equation.covariance(force) - equation.alpha * z)
-            return _State(x, descent, z, gap, residual)
+            check = equation.check(z)
+            left = check.gap - coupling * equation.covariance(gap)
+            problem.report(state.taken + 1, z * equation.unit, _jax.norm(left))
+            return _State(
+                x=inner.x,
+                descent=inner.descent + coupling * ((z - gap) - (state.bounded - state.gap)),
+                bounded=z,
+                gap=gap,
+                residual=_jax.norm(left),
+                error=equation.error(left, z),
+                misfit=check.misfit,
+                taken=state.taken + 1,
+            )
 
-        zero = jnp.zeros_like(equation.rhs)
+        x, _, descent = cg.start(equation)
+        one = jnp.ones((), x.dtype)
+        first = _State(x, descent, x, jnp.zeros_like(x), one, one, one, jnp.zeros((), jnp.int32))
         last, taken, history = iterate(
             step,
-            _State(zero, equation.back, zero, zero, jnp.ones((), zero.dtype)),
+            first,
             self.steps,
-            lambda state: state.residual <= (self.tolerance or 0),
+            lambda state: reached(state.residual, self.tolerance, state.error, self.error),
             lambda state: History(state.residual, None),
         )
         return problem.solution(
             problem.project(last.bounded * equation.unit),
             residual=last.residual,
             steps=taken,
-            evaluations=1 + 2 * (self.inner + 1) * taken,
-            tolerance=self.tolerance,
+            evaluations=(1 if problem.initial is None else 3) + 2 * (self.inner + 1) * taken,
+            error=last.error,
+            misfit=last.misfit,
             history=history,
         )

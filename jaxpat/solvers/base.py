@@ -4,18 +4,21 @@ import abc
 from typing import Any, TypeVar, final
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
-from .. import _checks
+from .. import _checks, _jax
+from .._printing import AbstractPrinted
 from ..geometry import Grid
 from ..operators import Operator
 from ..priors import GaussianPrior, Prior
+from .watching import Watcher
 
 Contract = TypeVar("Contract")
 
-# A fixed number of steps counts as converged below this relative residual.
-CONVERGED = 1e-4
+# An image has converged when it is within this share of the minimiser.
+CONVERGED = 0.01
 
 
 @final
@@ -23,7 +26,7 @@ class Problem(eqx.Module):
     """What a solver is given: minimise ½‖Kx − y‖² plus α times the prior's term.
 
     Means are already subtracted and the noise is white. `data` is y. Where `floor` is not None,
-    the image must stay at or above it.
+    the image must stay at or above it. Where `initial` is not None, the solve starts from it.
     """
 
     operator: Operator
@@ -31,6 +34,8 @@ class Problem(eqx.Module):
     prior: Prior
     alpha: Float[Array, ""]
     floor: Array | None = None
+    initial: Array | None = None
+    watcher: Watcher | None = None
 
     @property
     def grid(self) -> Grid:
@@ -63,6 +68,11 @@ class Problem(eqx.Module):
             )
         return self.prior
 
+    def report(self, step: Array | int, image: Array, residual: Array) -> None:
+        """Tell the user's `callback` and progress bar, if there are any, of a finished step."""
+        if self.watcher is not None:
+            self.watcher.tell(step, image, residual)
+
     def solution(
         self,
         image: Float[Array, "*grid"],
@@ -70,7 +80,8 @@ class Problem(eqx.Module):
         residual: Array,
         steps: Array | int,
         evaluations: Array | int,
-        tolerance: float | None = None,
+        error: Array | None = None,
+        misfit: Array | None = None,
         history: "History | None" = None,
     ) -> "Solution":
         """What a solver returns.
@@ -80,22 +91,34 @@ class Problem(eqx.Module):
             residual: how far it is from solving the problem, relative to the zero image.
             steps: the steps taken.
             evaluations: the applications of K or Kᵀ.
-            tolerance: the residual that counts as converged; 1e-4 by default.
+            error: an estimate of ‖x − minimiser‖ / ‖x‖. Without one, a Gaussian prior gets one
+                for two more wave solves, and other priors count as not converged.
+            misfit: ‖Kx − y‖ / ‖y‖, which otherwise takes one more wave solve.
             history: the residual and the functional at each step.
         """
+        if error is None or misfit is None:
+            left, evaluations = self.data - self.forward(image), evaluations + 1
+            misfit = _jax.divide(_jax.norm(left), _jax.norm(self.data))
+            if error is None and self.floor is None and _checks.follows(self.prior, GaussianPrior):
+                gap = self.covariance(self.adjoint(left)) - self.alpha * image
+                error = _jax.ratio(_jax.norm(gap), self.alpha * _jax.norm(image))
+                evaluations += 1
+        error = jnp.asarray(jnp.inf if error is None else error, image.dtype)
         return Solution(
             image=image,
             alpha=self.alpha,
             residual=residual,
-            converged=residual <= (CONVERGED if tolerance is None else tolerance),
+            converged=error <= CONVERGED,
             evaluations=jnp.asarray(evaluations, jnp.int32),
             steps=jnp.asarray(steps, jnp.int32),
             history=history,
+            error=jax.lax.stop_gradient(error),
+            misfit=misfit,
         )
 
 
 @final
-class History(eqx.Module):
+class History(AbstractPrinted):
     """The relative residual and the functional before each step and after the last.
 
     After an early stop the last values repeat. A denoiser has no functional, and nor has `ADMM`.
@@ -106,12 +129,20 @@ class History(eqx.Module):
 
 
 @final
-class Solution(eqx.Module):
+class Solution(AbstractPrinted):
     """An image, and how its solve ended.
 
-    `residual` is computed afresh from the image. For a Gaussian prior it is the relative residual
-    of (C KᵀK + αI) x = C Kᵀy; otherwise it is the norm of the (proximal) gradient over ‖Kᵀy‖.
-    `evaluations` counts every application of K or Kᵀ, those that chose α too.
+    Attributes:
+        image: the last iterate.
+        alpha: the prior's weight, as given or chosen.
+        error: an estimate of ‖x − minimiser‖ / ‖x‖, which errs on the large side.
+        converged: whether `error` is within 1 %.
+        misfit: ‖Kx − y‖ / ‖y‖.
+        residual: for a Gaussian prior, the relative residual of (C KᵀK + αI) x = C Kᵀy; otherwise
+            the norm of the (proximal) gradient over ‖Kᵀy‖. A small one does not mean a small error.
+        evaluations: every application of K or Kᵀ, those that chose α too.
+        steps: the solver's steps.
+        history: the residual and the functional by step, where the solver keeps them.
     """
 
     image: Float[Array, "*grid"]
@@ -121,6 +152,8 @@ class Solution(eqx.Module):
     evaluations: Int[Array, ""]
     steps: Int[Array, ""]
     history: History | None = None
+    error: Float[Array, ""] | None = None
+    misfit: Float[Array, ""] | None = None
 
 
 class AbstractSolver(eqx.Module):
@@ -131,10 +164,21 @@ class AbstractSolver(eqx.Module):
         """Minimise the problem's functional. This runs under jit."""
 
 
-def check_settings(steps: Any, tolerance: Any) -> None:
+def check_settings(steps: Any, tolerance: Any, error: Any = None) -> None:
     _checks.count(steps, "steps")
+    if error is not None:
+        _checks.static_number(error, "error")
     if tolerance is not None:
         _checks.static_number(tolerance, "tolerance")
+
+
+def reached(
+    residual: Array, tolerance: float | None, error: Array, goal: float | None
+) -> Array | bool:
+    """Whether a solve may stop: it has a `tolerance` or a `goal` for the error, and meets all."""
+    if tolerance is None and goal is None:
+        return False
+    return (residual <= (tolerance or jnp.inf)) & (error <= (goal or jnp.inf))
 
 
 def require_unconstrained(problem: Problem, solver: AbstractSolver) -> None:

@@ -3,16 +3,20 @@
 from typing import Any, NamedTuple, final
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
 from .. import _checks, _jax
 from .._linalg import largest_eigenvalue, probe
 from ..priors.contract import IterativeProx, PenaltyPrior, ProximalPrior
-from .base import AbstractSolver, History, Problem, Solution, check_settings
+from .base import AbstractSolver, History, Problem, Solution, check_settings, reached
+from .drift import Drift
 from .loop import iterate
 
 _LANCZOS_STEPS = 10
+# Rounds of the dual iteration that joins a lower bound to a prox, for each step.
+_BOUND_ROUNDS = 3
 SETUP_COST = 2 * _LANCZOS_STEPS
 
 
@@ -25,6 +29,8 @@ class State(NamedTuple):
     inner: Any  # the state of an iterative prox
     residual: Array
     value: Array | None  # of the functional
+    drift: Drift
+    error: Array
 
 
 def step_size(problem: Problem) -> Array:
@@ -35,17 +41,26 @@ def step_size(problem: Problem) -> Array:
 
 
 def begin(problem: Problem) -> State:
-    zero = jnp.zeros(problem.grid.shape, problem.data.dtype)
-    prior = problem.prior_as(ProximalPrior)
+    x, misfit = jnp.zeros(problem.grid.shape, problem.data.dtype), -problem.data
+    if problem.initial is not None:
+        x = problem.project(problem.initial)
+        misfit = problem.forward(x) - problem.data
+    prior, inner = problem.prior_as(ProximalPrior), None
+    if _checks.follows(prior, IterativeProx):
+        inner = prior.prox_start(x)
+    elif problem.floor is not None:
+        inner = jnp.zeros_like(x)
     return State(
-        x=zero,
-        misfit=-problem.data,
-        ahead=zero,
-        misfit_ahead=-problem.data,
-        run=jnp.zeros((), zero.dtype),
-        inner=prior.prox_start(zero) if _checks.follows(prior, IterativeProx) else None,
-        residual=jnp.ones((), zero.dtype),
-        value=_functional(problem, zero, problem.data),
+        x=x,
+        misfit=misfit,
+        ahead=x,
+        misfit_ahead=misfit,
+        run=jnp.zeros((), x.dtype),
+        inner=inner,
+        residual=jnp.ones((), x.dtype),
+        value=_functional(problem, x, misfit),
+        drift=Drift.begin(x),
+        error=jnp.ones((), x.dtype),
     )
 
 
@@ -56,19 +71,25 @@ def _functional(problem: Problem, x: Array, misfit: Array) -> Array | None:
     return jnp.sum(misfit**2) / 2 + problem.alpha * penalty
 
 
-def _descend(
-    problem: Problem, x: Array, misfit: Array, inner: Any, size: Array
-) -> tuple[Array, Any]:
-    moved, weight = x - size * problem.adjoint(misfit), size * problem.alpha
+def _proximal(problem: Problem, v: Array, weight: Array, inner: Any) -> tuple[Array, Any]:
     prior = problem.prior_as(ProximalPrior)
     if _checks.follows(prior, IterativeProx):
-        return prior.prox_from(inner, moved, weight, problem.floor)
-    return problem.project(prior.prox(moved, weight, problem.grid).astype(x.dtype)), None
+        return prior.prox_from(inner, v, weight, problem.grid, problem.floor)
+    if problem.floor is None:
+        return prior.prox(v, weight, problem.grid).astype(v.dtype), None
+
+    # Clipping a prox does not give the prox under a bound. Dykstra's iteration does.
+    def lift(carry: tuple[Array, Array], _: None) -> tuple[tuple[Array, Array], None]:
+        free = prior.prox(v + carry[1], weight, problem.grid).astype(v.dtype) - carry[1]
+        return (problem.project(free), problem.project(free) - free), None
+
+    return jax.lax.scan(lift, (v, inner), None, length=_BOUND_ROUNDS)[0]
 
 
 def step(problem: Problem, state: State, size: Array, scale: Array) -> State:
     """One step, at two wave solves. `scale` is `size` times ‖Kᵀy‖."""
-    x, inner = _descend(problem, state.ahead, state.misfit_ahead, state.inner, size)
+    pull = problem.adjoint(state.misfit_ahead)
+    x, inner = _proximal(problem, state.ahead - size * pull, size * problem.alpha, state.inner)
     misfit = problem.forward(x) - problem.data
     change, back = _jax.divide(x - state.x, scale), _jax.divide(state.ahead - x, scale)
     # Momentum that points uphill is dropped (O'Donoghue and Candès). So is momentum that raises
@@ -77,7 +98,8 @@ def step(problem: Problem, state: State, size: Array, scale: Array) -> State:
     if value is not None and state.value is not None:
         uphill |= value > state.value * (1 + 4 * jnp.finfo(x.dtype).eps)
     run = jnp.where(uphill, 0, state.run + 1)
-    momentum = run / (run + 3)
+    momentum, drift = run / (run + 3), state.drift.after(x)
+    problem.report(drift.taken, x, _jax.norm(back))
     return State(
         x=x,
         misfit=misfit,
@@ -87,6 +109,8 @@ def step(problem: Problem, state: State, size: Array, scale: Array) -> State:
         inner=inner,
         residual=_jax.norm(back),
         value=value,
+        drift=drift,
+        error=drift.error(x, _jax.norm(state.ahead - x), size * _jax.norm(pull), problem.alpha),
     )
 
 
@@ -99,34 +123,36 @@ class FISTA(AbstractSolver):
     Args:
         steps: the most steps.
         tolerance: stop when the proximal gradient is this fraction of ‖Kᵀy‖. None takes all steps.
+        error: the estimated relative error that must be reached as well.
     """
 
     steps: int = eqx.field(default=500, static=True)
     tolerance: float | None = eqx.field(default=3e-4, static=True, kw_only=True)
+    error: float | None = eqx.field(default=None, static=True, kw_only=True)
 
     def __check_init__(self) -> None:
-        check_settings(self.steps, self.tolerance)
+        check_settings(self.steps, self.tolerance, self.error)
 
     def solve(self, problem: Problem) -> Solution:
         size = step_size(problem)
         scale = size * _jax.norm(problem.adjoint(problem.data))
 
+        tolerance = None if self.tolerance is None else 0.9 * self.tolerance
         last, taken, history = iterate(
             lambda state: step(problem, state, size, scale),
             begin(problem),
             self.steps,
-            lambda state: (
-                False if self.tolerance is None else state.residual <= 0.9 * self.tolerance
-            ),
+            lambda state: reached(state.residual, tolerance, state.error, self.error),
             lambda state: History(state.residual, state.value),
         )
-        further = _descend(problem, last.x, last.misfit, last.inner, size)[0]
-        residual = _jax.divide(_jax.norm(further - last.x), scale)
+        moved = last.x - size * problem.adjoint(last.misfit)
+        further = _proximal(problem, moved, size * problem.alpha, last.inner)[0]
         return problem.solution(
             last.x,
-            residual=residual,
+            residual=_jax.divide(_jax.norm(further - last.x), scale),
             steps=taken,
-            evaluations=SETUP_COST + 2 + 2 * taken,
-            tolerance=self.tolerance,
+            evaluations=SETUP_COST + (2 if problem.initial is None else 3) + 2 * taken,
+            error=last.error,
+            misfit=_jax.divide(_jax.norm(last.misfit), _jax.norm(problem.data)),
             history=history,
         )

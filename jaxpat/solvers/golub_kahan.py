@@ -96,8 +96,9 @@ def project(
 class GolubKahan(AbstractSolver):
     """A hybrid Krylov method that solves for every α at once: for an α chosen from the data.
 
-    Its iterate is CG's, without CG's loss of orthogonality. Its gradient is the implicit one, at a
-    fixed α.
+    Its iterate is CG's, without CG's loss of orthogonality. Its gradient is that of the
+    minimiser, at a fixed α, and warns if the solve has not converged. A callback hears only of the
+    last step.
 
     Args:
         steps: how many. It stores that many images and sets of traces.
@@ -113,11 +114,18 @@ class GolubKahan(AbstractSolver):
         return self.solve_from(project(problem, problem.data, self.steps), problem)
 
     def solve_from(self, projection: Projection, problem: Problem) -> Solution:
+        if problem.initial is not None:
+            raise ValueError("GolubKahan starts from zero: leave initial= out, or use CG.")
         equation = Equation(problem)
         x = jax.lax.stop_gradient(projection.image(problem.alpha) / equation.unit)
-        residual = equation.residual(x)
-        tolerance = float(jnp.finfo(x.dtype).eps) ** 0.6
-        image = with_implicit_gradient(equation, x, self.steps, tolerance) * equation.unit
+        check = _jax.stop_gradient(equation).check(x)
+        error, residual = equation.error(check.gap, x), _jax.norm(check.gap)
+        problem.report(self.steps, x * equation.unit, residual)
+        x = with_implicit_gradient(equation, x, check.pull / equation.least, error, self.steps)
         return problem.solution(
-            image, residual=residual, steps=self.steps, evaluations=2 * self.steps + 3
+            x * equation.unit,
+            residual=residual,
+            steps=self.steps,
+            evaluations=2 * self.steps + 3,
+            error=error,
         )

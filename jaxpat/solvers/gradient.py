@@ -9,7 +9,8 @@ from jaxtyping import Array
 
 from .. import _checks, _jax
 from ..priors.contract import PenaltyPrior, SmoothablePenalty
-from .base import AbstractSolver, History, Problem, Solution, check_settings
+from .base import AbstractSolver, History, Problem, Solution, check_settings, reached
+from .drift import Drift
 from .loop import iterate
 
 # optax is imported where it is used, as it is slow to import and most solves do without it.
@@ -59,6 +60,9 @@ class _State(NamedTuple):
     gradient: Array
     memory: Any
     evaluations: Array
+    misfit: Array  # ‖Kx − y‖
+    force: Array  # ‖Kᵀ(Kx − y)‖
+    drift: Drift
 
 
 @final
@@ -72,14 +76,16 @@ class GradientDescent(AbstractSolver):
         optimizer: by default Barzilai–Borwein steps, of which the paper's 50 take 101 wave solves.
         steps: the most steps.
         tolerance: stop when the gradient is this fraction of ‖Kᵀy‖. None takes all the steps.
+        error: the estimated relative error that must be reached as well.
     """
 
     optimizer: "optax.GradientTransformation | None" = None
     steps: int = eqx.field(default=50, static=True)
     tolerance: float | None = eqx.field(default=None, static=True, kw_only=True)
+    error: float | None = eqx.field(default=None, static=True, kw_only=True)
 
     def __check_init__(self) -> None:
-        check_settings(self.steps, self.tolerance)
+        check_settings(self.steps, self.tolerance, self.error)
         if self.optimizer is not None and not hasattr(self.optimizer, "update"):
             raise TypeError(
                 f"optimizer is {self.optimizer!r}: write GradientDescent(optax.adam(1e-2)), "
@@ -104,9 +110,20 @@ class GradientDescent(AbstractSolver):
         def functional(x: Array) -> Array:
             return jnp.sum((problem.forward(x) - y) ** 2) / 2 + penalty(x)
 
-        def at(x: Array, misfit: Array, pull: Array, memory: Any, evaluations: Array) -> _State:
+        def at(
+            x: Array, misfit: Array, pull: Array, memory: Any, evaluations: Array, drift: Drift
+        ) -> _State:
             value, slope = jax.value_and_grad(penalty)(x)
-            return _State(x, value + jnp.sum(misfit**2) / 2, slope + pull, memory, evaluations)
+            return _State(
+                x=x,
+                value=value + jnp.sum(misfit**2) / 2,
+                gradient=slope + pull,
+                memory=memory,
+                evaluations=evaluations,
+                misfit=_jax.norm(misfit),
+                force=_jax.norm(pull),
+                drift=drift,
+            )
 
         def step(state: _State) -> _State:
             extras = {"value": state.value, "grad": state.gradient, "value_fn": functional}
@@ -117,19 +134,31 @@ class GradientDescent(AbstractSolver):
             x = problem.project(state.x + jnp.asarray(update, y.dtype))
             misfit = problem.forward(x) - y
             evaluations = state.evaluations + 2 + _search_cost(memory)
-            return at(x, misfit, problem.adjoint(misfit), memory, evaluations)
+            state = at(
+                x, misfit, problem.adjoint(misfit), memory, evaluations, state.drift.after(x)
+            )
+            problem.report(state.drift.taken, x, residual(state))
+            return state
 
         def residual(state: _State) -> Array:
             pinned = problem.floor is not None and (state.x <= problem.floor) & (state.gradient > 0)
             return _jax.divide(_jax.norm(jnp.where(pinned, 0, state.gradient)), scale)
 
-        zero = jnp.zeros_like(back)
-        memory = jax.tree.map(jnp.asarray, optimizer.init(zero))
+        def error(state: _State) -> Array:
+            found = state.drift.error(state.x, residual(state) * scale, state.force, problem.alpha)
+            return jnp.where((state.drift.taken == 0) & (residual(state) > 0), jnp.inf, found)
+
+        x, misfit, pull, spent = jnp.zeros_like(back), -y, -back, 1
+        if problem.initial is not None:
+            x = problem.project(problem.initial)
+            misfit = problem.forward(x) - y
+            pull, spent = problem.adjoint(misfit), 3
+        memory = jax.tree.map(jnp.asarray, optimizer.init(x))
         last, taken, history = iterate(
             step,
-            at(zero, -y, -back, memory, jnp.int32(1)),
+            at(x, misfit, pull, memory, jnp.int32(spent), Drift.begin(x)),
             self.steps,
-            lambda state: False if self.tolerance is None else residual(state) <= self.tolerance,
+            lambda state: reached(residual(state), self.tolerance, error(state), self.error),
             lambda state: History(residual(state), state.value),
         )
         return problem.solution(
@@ -137,7 +166,8 @@ class GradientDescent(AbstractSolver):
             residual=residual(last),
             steps=taken,
             evaluations=last.evaluations,
-            tolerance=self.tolerance,
+            error=error(last),
+            misfit=_jax.divide(last.misfit, _jax.norm(y)),
             history=history,
         )
 

@@ -144,3 +144,29 @@ def test_the_noise_level_is_found_beside_a_strong_signal(width):
     assert pat.estimate_noise(signal + hiss / hiss.std()) == pytest.approx(1, rel=0.1)
     each = pat.estimate_noise(signal + levels[:, None] * hiss / hiss.std(), per_sensor=True)
     np.testing.assert_allclose(each, levels, rtol=0.3)
+
+
+@pytest.mark.optimised
+def test_fit_matern_is_right_on_clean_data(float32):
+    grid = pat.Grid((64, 64), 2 * DX)
+    sensors, time = pat.Sensors.sides(grid, 48, ["left", "bottom"]), pat.TimeAxis(260, 4.5e-8)
+    operator = pat.forward_operator(grid, WATER, sensors, time)
+    clean = np.asarray(operator(pat.Matern(1.5, 1e-3, 2.0).sample(KEY, grid)))
+    for level in (0.01, 0.001):
+        std = level * np.abs(clean).max()
+        y = clean + std * noise(clean.shape).astype(np.float32)
+        fitted = pat.fit_matern(operator, y, 1.5, noise_std=std)
+        print(fitted)
+        assert fitted.rho == pytest.approx(1e-3, rel=0.15)
+
+
+@pytest.mark.parametrize("level", [0.002, 1e-4])
+def test_faint_noise_is_found_under_a_signal_that_fills_half_the_band(level):
+    spectrum = np.fft.rfft(noise((24, 130), 1)) * (np.arange(66) < 30)
+    y = np.fft.irfft(spectrum) + level * noise((24, 130))
+    assert pat.estimate_noise(y) == pytest.approx(level, rel=0.25)
+
+
+def test_a_noise_level_that_cannot_be_seen_warns():
+    with pytest.warns(UserWarning, match="is a guess"):
+        pat.estimate_noise(gaussian_filter1d(noise((24, 130)), 0.9))

@@ -124,7 +124,7 @@ def test_the_planar_form_is_the_fourier_sum_on_white_noise(seed):
     p0, nodes = noise(grid.shape, seed), np.array([[4, 0], [4, 120], [4, 299]])
     sensors = pat.Sensors(grid.bounds[0] + nodes * DX)
     K = pat.FreeSpaceOperator(grid, WATER, sensors, time, method="planar")
-    shape = K._parts[0].plan.periods[2], K._parts[0].plan.periods[0]
+    shape = K._tables.parts[0].plan.periods[2], K._tables.parts[0].plan.periods[0]
     k = 2 * np.pi * np.hypot(*np.meshgrid(*(np.fft.fftfreq(n, DX) for n in shape), indexing="ij"))
     fields = np.fft.ifft2(np.fft.fft2(p0, shape) * np.cos(C * k * time.times[:, None, None])).real
     assert relative(K(p0), fields[:, *nodes.T].T) < 1e-9

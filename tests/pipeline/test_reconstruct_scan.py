@@ -121,7 +121,7 @@ def test_saving_never_overwrites_the_scan(study):
 def test_each_step_runs_once_and_only_where_needed(study, monkeypatch):
     calls, prepare = [], importlib.import_module("jaxpat.scans.prepare")
     monkeypatch.setattr(run.scanner, "autofocus", lambda *a, **k: calls.append("focus") or 1500.0)
-    monkeypatch.setattr(prepare, "estimate_noise", lambda y: calls.append("noise"))
+    monkeypatch.setattr(prepare, "measure", lambda y: calls.append("noise"))
     survey = run.survey
     monkeypatch.setattr(run, "survey", lambda *a: calls.append("survey") or survey(*a))
     pat.reconstruct_scan(study, autofocus=True, method="das", **VIEW)

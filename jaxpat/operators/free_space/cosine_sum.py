@@ -37,8 +37,10 @@ def split_rfft_transpose(parts: Iterable[Array], length: int, size: int) -> Arra
     real, imaginary = parts
     k = np.arange(real.shape[-1])
     weights = np.where((k == 0) | (2 * k == length), length, length / 2).astype(real.dtype)
-    weights = jnp.broadcast_to(weights, real.shape)
-    return jnp.fft.irfft(jax.lax.complex(real * weights, imaginary * weights), length)[..., :size]
+    # The first and the last term must be real: FFT libraries differ in what they do otherwise.
+    inner = np.where((k == 0) | (2 * k == length), 0, weights)
+    weights, inner = (jnp.broadcast_to(w, real.shape) for w in (weights, inner))
+    return jnp.fft.irfft(jax.lax.complex(real * weights, imaginary * inner), length)[..., :size]
 
 
 @final

@@ -1,29 +1,33 @@
 """The operator for a uniform medium."""
 
-import math
 from typing import Any, Literal, final
 
 import equinox as eqx
-import jax
-import jax.numpy as jnp
 import numpy as np
 from jax.sharding import Mesh
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array
 
 from ... import _checks, _jax, _mesh
 from ...geometry import Grid, Medium, Sensors, TimeAxis
 from ...geometry.sensors import face_points
+from ..edits import Built, Fields, replaced
 from ..setting import beyond_free_space, check_setting, distances, uniform_value, wave_dimension
-from ..wave import AbstractWaveOperator, after_pulse, onto_faces, over_faces, start_bound
+from ..wave import AbstractWaveOperator, start_bound
 from .lines import Line, find_lines
-from .planar import Planar
 from .radial import Points, Radial, RadialPlan, radial_cost
+from .tables import Tables, apply, apply_with_derivative, looks_of
 
 # Faster than any soft tissue: the size allowed for when the sound speed is traced.
 _FAST_TISSUE = 2000.0
 # Below this cost, about 10 ms, the planar form is taken for its accuracy.
 _NEGLIGIBLE = 1e7
 _TABLE_LIMIT = 2**30
+# Tables leave room for a speed this many times theirs, and for sensors moved by this many pixels.
+_ROOM, _PIXELS_OF_ROOM = 1.04, 4
+
+
+class _Current(eqx.Module):
+    """The tables have the fields' values, but not their derivatives."""
 
 
 @final
@@ -47,8 +51,7 @@ class FreeSpaceOperator(AbstractWaveOperator):
             a quarter of the record, and the sound's path plus the grid's diagonal.
         mesh: devices to split the sensors over, with the radial method.
 
-    The tables are made here, so to differentiate in the medium or the sensors, build the
-    operator inside the function that you differentiate.
+    Its medium, sensors and time offset can be differentiated in, and replaced by `eqx.tree_at`.
     """
 
     grid: Grid
@@ -56,10 +59,10 @@ class FreeSpaceOperator(AbstractWaveOperator):
     sensors: Sensors
     time: TimeAxis
     wave_dim: int = eqx.field(static=True)
-    _parts: tuple[Planar | Radial, ...]
-    _members: tuple[Int[Array, " point"], ...] | None
-    _face: Float[Array, " point"]
-    _heard: Float[Array, " sample"]
+    _extras: dict[str, Any]
+    _options: tuple[tuple[str, Any], ...] = eqx.field(static=True)
+    _tables: Tables
+    _state: Built | _Current | None  # None where the tables are current, and carry any derivative
 
     def __init__(
         self,
@@ -86,7 +89,9 @@ class FreeSpaceOperator(AbstractWaveOperator):
                 f"FreeSpaceOperator needs a uniform, lossless medium, but this one has "
                 f"{' and '.join(extra)}: use KSpaceOperator or forward_operator."
             )
-        fastest, speed = _speed_bound(uniform_value(medium.sound_speed), max_sound_speed)
+        numbers = uniform_value(medium.sound_speed), uniform_value(medium.density)
+        medium = eqx.tree_at(lambda m: (m.sound_speed, m.density), medium, numbers)
+        fastest, speed = _speed_bound(medium.sound_speed, max_sound_speed)
         latest, time = start_bound(time, max_start)
         travel = fastest * (max(latest + time.duration, 0) + time.dt)
         points, face = face_points(sensors, min(grid.spacing), self.wave_dim)
@@ -94,7 +99,8 @@ class FreeSpaceOperator(AbstractWaveOperator):
         span, points = _distance_bounds(grid, points, travel, max_distance)
         top = None if max_frequency is None else _checks.positive(max_frequency, "max_frequency")
 
-        looks = _looks(sensors, directivity, len(face), self.wave_dim)
+        angle = _angle(sensors, directivity)
+        looks = looks_of(sensors, angle, len(face), self.wave_dim)
         lines = _lines(grid, points, len(face), travel, method, mesh, looks is not None)
         if lines is None:
             smooth, mesh = _checks.is_traced(points), _mesh.flatten(mesh)
@@ -112,37 +118,65 @@ class FreeSpaceOperator(AbstractWaveOperator):
         members = None if lines is None or len(lines) == 1 else tuple(x.members for x in lines)
 
         self.grid = grid
-        self.medium, self.sensors, self.time, self._face, self._members = _checks.to_device(
-            (medium, sensors, time, face, members)
+        self.medium, self.sensors, self.time = _checks.to_device((medium, sensors, time))
+        self._extras = _checks.to_device({"directivity": angle, "max_frequency": top})
+        self._options = (
+            ("wave_dim", self.wave_dim),
+            ("method", method),
+            ("max_sound_speed", max_sound_speed),
+            ("max_start", max_start),
+            ("max_distance", max_distance),
+            ("mesh", mesh),
         )
-        given = recipes, speed, time, top
-        if lines is None or _checks.is_traced(given) or _checks.tracing():
-            self._parts, self._heard = _compiled_tables(_checks.to_device(given))
-        else:
-            # The planar form's tables are small, and NumPy makes them sooner than JAX compiles.
-            tables = _tables(*jax.device_get(given))
-            self._parts, self._heard = _checks.to_device(jax.tree.map(_in_default_float, tables))
+        self._tables = Tables.build(recipes, members, face, speed, time, top)
+        self._state = Built.of(self._fields)
 
     @property
     def method(self) -> str:
         """The form in use: "planar" or "radial"."""
-        return "radial" if isinstance(self._parts[0], Radial) else "planar"
+        return "radial" if isinstance(self._tables.parts[0], Radial) else "planar"
+
+    @property
+    def _fields(self) -> Fields:
+        return Fields(self.grid, self.medium, self.sensors, self.time, self._extras)
+
+    def settled(self) -> "FreeSpaceOperator":
+        built, now = self._state, self._fields
+        if not isinstance(built, Built):
+            return self
+        if built.untouched(now):
+            return replaced(self, _state=None)
+        if not built.known(now):
+            built.require_same_structure(now)
+            tables = self._tables.updated(built.matches(now), now, built.fields)
+            return replaced(self, _tables=tables, _state=_Current())
+        current = self
+        if not built.matches(now):
+            *setting, extras = now.checked()
+            current = FreeSpaceOperator(*setting, **extras, **dict(self._options))  # pyright: ignore[reportArgumentType]
+        if not _checks.is_traced(now):
+            return replaced(current, _state=None)
+        if np.ndim(self.medium.sound_speed):
+            raise ValueError("Free space has no derivative in a map of speed: use KSpaceOperator.")
+        return replaced(self, _tables=_jax.stop_gradient(current._tables), _state=_Current())
+
+    def _apply(self, x: Array, transposed: bool) -> Array:
+        operator = self.settled()
+        if operator._state is None:
+            return apply(operator._tables, x, transposed)
+        return apply_with_derivative(operator._fields, x, operator._tables, transposed)
 
     def _forward(self, p0: Array) -> Array:
-        return _forward(self._parts, self._members, self._face, self._heard, p0)
+        return self._apply(p0, False)
 
     def _adjoint(self, traces: Array) -> Array:
-        return _adjoint(self._parts, self._members, self._face, self._heard, traces)
-
-
-def _in_default_float(x: np.ndarray) -> np.ndarray:
-    return x.astype(_jax.default_float()) if x.dtype.kind == "f" else x
+        return self._apply(traces, True)
 
 
 def _speed_bound(speed: Any, given: float | None) -> tuple[float, Any]:
     known = _checks.peek(speed)
     if given is None and known is not None:
-        return float(known), speed
+        return _ROOM * float(known), speed
     bound = _FAST_TISSUE if given is None else _checks.static_number(given, "max_sound_speed")
     message = (
         f"The sound speed is above {bound:g} m/s, the most that this operator was sized for: "
@@ -151,20 +185,16 @@ def _speed_bound(speed: Any, given: float | None) -> tuple[float, Any]:
     return bound, _checks.require(speed, lambda c: c <= bound, message)
 
 
-def _looks(sensors: Sensors, directivity: Any, face: int, ndim: int) -> Any:
-    """Each point's normal, scaled so that exp(‖·‖ (cos θ − 1)) is ½ at θ = `directivity`."""
+def _angle(sensors: Sensors, directivity: Any) -> Any:
     if directivity is None:
         return None
     if sensors.normals is None:
         raise ValueError("directivity= needs to know where the sensors look: give them normals=.")
-    angle = _checks.require(
+    return _checks.require(
         _checks.scalar(_checks.positive(directivity, "directivity"), "directivity"),
         lambda v: v <= np.pi,
         "directivity is an angle in radians, at most π: write 0.52 or 30deg for 30 degrees.",
     )
-    xp = _checks.namespace(sensors.normals, angle)
-    normals = xp.repeat(xp.pad(sensors.normals, ((0, 0), (0, ndim - sensors.ndim))), face, axis=0)
-    return normals * (math.log(2) / (1 - xp.cos(angle)))
 
 
 def _distance_bounds(
@@ -174,7 +204,8 @@ def _distance_bounds(
     known = _checks.peek(points)
     if given is None and known is not None:
         nearest, farthest = distances(grid, known.astype(np.float64))
-        return (float(nearest.min()), float(farthest.max())), points
+        room = _PIXELS_OF_ROOM * max(grid.spacing)
+        return (max(float(nearest.min()) - room, 0), float(farthest.max()) + room), points
     low, high = np.pad(grid.bounds, ((0, 0), (0, points.shape[1] - grid.ndim)))[:, None]
     default = travel + float(np.linalg.norm(high - low))
     bound = default if given is None else _checks.static_number(given, "max_distance")
@@ -223,36 +254,3 @@ def _lines(
     cost = sum(line.cost for line in lines)
     cheap = cost <= _NEGLIGIBLE and len(lines) <= 2 * grid.ndim
     return lines if cheap or cost <= radial_cost(grid, len(points)) else None
-
-
-def _tables(
-    recipes: list[tuple[Any, Any]], speed: Any, time: TimeAxis, top: Any
-) -> tuple[tuple[Planar | Radial, ...], Array]:
-    heard = after_pulse(time, speed.dtype)
-    samples = _checks.namespace(speed).arange(time.num_samples, dtype=speed.dtype)
-    travel = speed * (time.start + samples * time.dt) * heard
-    cutoff = None if top is None else 2 * np.pi * top / speed
-    form: Any = Radial if isinstance(recipes[0][0], RadialPlan) else Planar
-    return tuple(form.build(plan, where, travel, cutoff) for plan, where in recipes), heard
-
-
-@_jax.jit
-def _compiled_tables(given: tuple[Any, ...]) -> tuple[tuple[Planar | Radial, ...], Array]:
-    return _tables(*_jax.cast(given, _jax.default_float()))
-
-
-@_jax.jit
-def _forward(parts: Any, members: Any, face: Array, heard: Array, p0: Array) -> Array:
-    parts, face, heard = _jax.cast((parts, face, heard), p0.dtype)
-    values = jnp.concatenate([part(p0) for part in parts])
-    if members is not None:
-        values = jnp.zeros_like(values).at[jnp.concatenate(members)].add(values)
-    return over_faces(values, face) * heard[None]
-
-
-@_jax.jit
-def _adjoint(parts: Any, members: Any, face: Array, heard: Array, traces: Array) -> Array:
-    parts, face, heard = _jax.cast((parts, face, heard), traces.dtype)
-    values = onto_faces(traces * heard[None], face)
-    pieces = [values] if members is None else [values[rows] for rows in members]
-    return _jax.total(part.adjoint(piece) for part, piece in zip(parts, pieces, strict=True))

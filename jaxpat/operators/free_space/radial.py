@@ -59,6 +59,15 @@ class RadialPlan:
         moments = 4 if smooth or dtype == jnp.float64 else 2
         return cls(grid, wave_dim, first, cells, reach, moments, Kernel.for_dtype(dtype), mesh)
 
+    def covers(self, points: Array) -> Array:
+        """Whether the table has a row for every distance from these points (m) to a pixel."""
+        corners = np.pad(self.grid.bounds, ((0, 0), (0, points.shape[1] - self.grid.ndim)))
+        low, high = jnp.asarray(corners[:, None], points.dtype)
+        unit = max(self.grid.spacing) * ROW_SPACING
+        nearest = jnp.linalg.norm(points - jnp.clip(points, low, high), axis=1) / unit
+        farthest = jnp.linalg.norm(jnp.maximum(points - low, high - points), axis=1) / unit
+        return (nearest.min() >= self.first) & (farthest.max() < self.first + self.cells)
+
     def columns(self, samples: int) -> int:
         """The table's times. A record sampled far faster than the grid's waves gets their rate."""
         needed = math.ceil(self.reach / ROW_SPACING) + self.kernel.width

@@ -37,6 +37,11 @@ class Lattice(NamedTuple):
     rows: Any  # each sensor's place in the flattened (distance, b) lattice
     sides: Any  # the sign of its offset from the middle
 
+    def moved(self, plan: "PlanarPlan", shift: Any) -> "Lattice":
+        """The whole lattice, moved by `shift` nodes along each of the grid's axes."""
+        a, b, normal = in_plane_order(list(shift), plan.normal, 0)
+        return self._replace(middle=self.middle + a, b=self.b + b, normal=self.normal + normal)
+
 
 @dataclasses.dataclass(frozen=True)
 class PlanarPlan:

@@ -2,18 +2,22 @@
 
 import math
 import warnings
-from typing import Any, Literal, final
+from typing import Any, Literal, NamedTuple, final
 
 import equinox as eqx
+import jax
+import jax.numpy as jnp
 import numpy as np
 from jax.sharding import Mesh
 from jaxtyping import Array, ArrayLike, Float
 
 from ... import _checks, _jax, _mesh
+from ..._memory import require_memory
 from ...geometry import Grid, Medium, Sensors, TimeAxis
 from ...geometry.grid import as_image
 from ...geometry.sensors import face_points
 from ..base import as_traces
+from ..edits import Built, Fields, replaced
 from ..setting import absorbs, check_setting, uniform_value
 from ..wave import AbstractWaveOperator, start_bound
 from . import run
@@ -27,11 +31,19 @@ _CFL, _THIN_PML = 0.3, 10
 _SLOW_TISSUE, _CFL_LIMIT = 1450.0, 0.5
 
 
+class Snapshots(NamedTuple):
+    """The pressure on the grid, and the seconds after the pulse at which it was taken."""
+
+    times: Float[np.ndarray, " snapshot"]
+    pressure: Float[Array, "snapshot *grid"]
+
+
 @final
 class KSpaceOperator(AbstractWaveOperator):
     """The k-space pseudospectral stepper, as one jitted `lax.scan`.
 
-    Use it for maps of sound speed or density, and for absorption.
+    Use it for maps of sound speed or density, and for absorption. Its medium, sensors and time
+    offset can be differentiated in, and replaced by `eqx.tree_at`.
 
     Args:
         grid, medium, sensors, time: the experiment. The sensors lie in the grid.
@@ -55,6 +67,9 @@ class KSpaceOperator(AbstractWaveOperator):
     _reference: Float[Array, ""]
     _places: Float[Array, "point dim"]
     _face: Float[Array, " point"]
+    _extras: dict[str, Any]
+    _options: tuple[tuple[str, Any], ...] = eqx.field(static=True)
+    _built: Built | None  # None where all that is derived is known to be current
 
     def __init__(
         self,
@@ -79,9 +94,10 @@ class KSpaceOperator(AbstractWaveOperator):
             _check_second_order(grid, medium, pml, mesh)
         domain = Domain.around(grid, pml, _mesh.flatten(mesh))
         reference = fastest = medium.sound_speed.max()
+        fixed = None
         if reference_speed is not None:
             name = "reference_speed"
-            reference = _checks.scalar(_checks.positive(reference_speed, name), name)
+            reference = fixed = _checks.scalar(_checks.positive(reference_speed, name), name)
             xp = _checks.namespace(fastest, reference)
             fastest = xp.maximum(fastest, reference.astype(fastest.dtype))
         steps, limit = _substeps(grid, time, fastest, reference_speed, substeps)
@@ -102,6 +118,59 @@ class KSpaceOperator(AbstractWaveOperator):
             )
         ratio = stiffness(domain, self.medium, reference, dt) ** 0.5
         self._reference = _guard(reference, ratio, steps, dt)
+        self._extras = _checks.to_device({"reference_speed": fixed})
+        self._options = (
+            ("pml", pml),
+            ("substeps", substeps),
+            ("scheme", scheme),
+            ("max_start", max_start),
+            ("mesh", mesh),
+        )
+        self._built = Built.of(self._fields)
+
+    @property
+    def _fields(self) -> Fields:
+        return Fields(self.grid, self.medium, self.sensors, self.time, self._extras)
+
+    def settled(self) -> "KSpaceOperator":
+        built, now = self._built, self._fields
+        if built is None or built.untouched(now):
+            return replaced(self, _built=None)
+        if not built.known(now):
+            built.require_same_structure(now)
+            return self._following(now, built.fields, ~built.matches(now))
+        current = self
+        if not built.matches(now):
+            *setting, extras = now.checked()
+            current = KSpaceOperator(*setting, **extras, **dict(self._options))  # pyright: ignore[reportArgumentType]
+        if not _checks.is_traced(now):
+            return replaced(current, _built=None)
+        return current._following(now, current._fields, None)
+
+    def _following(self, now: Fields, before: Fields, changed: Array | None) -> "KSpaceOperator":
+        """This plan for traced fields, which must be checked against it if they have `changed`."""
+        now, before = jax.tree.map(lambda x: jnp.asarray(x, _jax.default_float()), (now, before))
+        grid, plan, fixed = self.grid, self._plan, now.extras["reference_speed"]
+        reference = now.medium.sound_speed.max() if fixed is None else fixed
+        here, there = (
+            face_points(fields.sensors, min(grid.spacing), grid.ndim)[0].reshape(-1, grid.ndim)
+            for fields in (now, _jax.stop_gradient(before))
+        )
+        # As a change, so that sensors which stay put keep the digits that they were built with.
+        moves = (here - there) / np.array([grid.spacing], here.dtype)
+        places = jax.lax.stop_gradient(self._places).astype(moves.dtype) + moves
+        if changed is not None:
+            reference *= _within_plan(plan, *_jax.stop_gradient((now, reference, places, changed)))
+        return replaced(
+            self,
+            medium=now.medium,
+            sensors=now.sensors,
+            time=now.time,
+            _reference=reference,
+            _places=places,
+            _face=jax.lax.stop_gradient(self._face),
+            _built=None,
+        )
 
     @property
     def substeps(self) -> int:
@@ -116,19 +185,36 @@ class KSpaceOperator(AbstractWaveOperator):
         """The field on the grid at the last sample, from the initial pressure `p0`."""
         return self._checked(run.final_pressure(self._setup, as_image(p0, self.grid, "p0")))
 
+    def snapshots(self, p0: Float[ArrayLike, "*grid"], every: int = 1) -> Snapshots:
+        """The field as it spreads, from the pulse to the end of the record, for `plot.animation`.
+
+        Args:
+            p0: the initial pressure.
+            every: the samples between two snapshots.
+        """
+        every, start = _checks.count(every, "every"), _checks.peek(self.time.start)
+        last = self.time.duration + (0 if start is None else float(start))
+        count = math.floor(last / (every * self.time.dt) + 1e-3) + 1
+        x = as_image(p0, self.grid, "p0")
+        what = f"{count} snapshots of shape {self.grid.shape}"
+        require_memory(2 * count * x.size * x.dtype.itemsize, what, "pass a larger every=")
+        fields = self._checked(run.snapshots(self._setup, x, count, every))
+        return Snapshots(np.arange(count) * every * self.time.dt, fields)
+
     def adjoint_by_hand(self, traces: Float[ArrayLike, "sensor sample"]) -> Float[Array, "*grid"]:
         """The same as `adjoint`, from a hand-written backward scan in place of autodiff."""
         return self._checked(adjoint_by_hand(self._setup, as_traces(traces, self.data_shape)))
 
     @property
     def _setup(self) -> run.Setup:
+        current = self.settled()
         return run.Setup(
-            plan=self._plan,
-            medium=self.medium,
-            reference=self._reference,
-            places=self._places,
-            face=self._face,
-            time=self.time,
+            plan=current._plan,
+            medium=current.medium,
+            reference=current._reference,
+            places=current._places,
+            face=current._face,
+            time=current.time,
         )
 
     def _forward(self, p0: Array) -> Array:
@@ -161,6 +247,32 @@ def _check_second_order(grid: Grid, medium: Medium, pml: PML, mesh: Mesh | None)
             'mean pressure that drifts over long records: use scheme="first-order".',
             stacklevel=4,
         )
+
+
+def _within_plan(
+    plan: run.Plan, now: Fields, reference: Array, places: Array, changed: Array
+) -> Array:
+    """1, or an error at run time where changed fields need another plan."""
+    grid, time = now.grid, now.time
+    dt, one = time.dt / plan.substeps, jnp.ones((), reference.dtype)
+
+    def check() -> Array:
+        fastest = jnp.maximum(now.medium.sound_speed.max(), reference)
+        stable = stiffness(plan.domain, now.medium, reference, dt) <= 1.0002
+        stable &= fastest * (dt / min(grid.spacing)) <= _CFL_LIMIT
+        stable &= (now.medium.sound_speed.min() > 0) & (now.medium.density.min() > 0)
+        result = _checks.guarded(one, ~stable, _unstable(plan.substeps, dt, None))
+        middle = (jnp.asarray([grid.shape], places.dtype) - 1) / 2
+        outside = ~jnp.all(jnp.abs(places - middle) <= middle + 1.001)
+        result = _checks.guarded(
+            result, outside, "A sensor has left the stepper's grid: enlarge it."
+        )
+        last = (time.start + time.duration) / dt
+        late = ~(last + HALF_WIDTH < math.prod(plan.blocks) + 1e-3)
+        message = "The new time offset outlasts this operator's steps: build it with max_start=."
+        return _checks.guarded(result, late, message)
+
+    return jax.lax.cond(changed, check, lambda: one)
 
 
 def _simplified(medium: Medium) -> Medium:

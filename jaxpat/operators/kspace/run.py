@@ -119,3 +119,19 @@ def final_pressure(setup: Setup, p0: Array) -> Array:
     carry = state, jnp.zeros_like(pressure(state))
     _, field = _jax.checkpointed_scan(body, carry, shares.reshape(setup.plan.blocks))[0]
     return setup.plan.domain.crop(field)
+
+
+@_jax.jit
+def snapshots(setup: Setup, p0: Array, count: int, every: int) -> Array:
+    """`count` fields, `every` samples apart, from the pulse on."""
+    setup = _jax.cast(setup, p0.dtype)
+    (start, advance), pressure = _pieces(setup), setup.scheme().pressure
+
+    @_jax.checkpoint
+    def later(state: Any, _: None) -> tuple[Any, Array]:
+        steps = every * setup.plan.substeps
+        state = jax.lax.fori_loop(0, steps, lambda _, state: advance(state)[0], state)
+        return state, setup.plan.domain.crop(pressure(state))
+
+    fields = jax.lax.scan(later, start(p0)[0], None, length=count - 1)[1]
+    return jnp.concatenate([p0[None], fields])

@@ -1,0 +1,50 @@
+"""The L1 norm."""
+
+from typing import final
+
+import equinox as eqx
+import jax.numpy as jnp
+from jaxtyping import Array, ArrayLike, Float
+
+from .. import _jax
+from ..geometry import Grid
+from ..geometry.grid import as_image
+from .base import AbstractPrior
+
+
+@final
+class L1(AbstractPrior):
+    """The penalty Σ |x|, for an image that is mostly empty, such as vessels or points.
+
+    It is often added to another: `TotalVariation() + 0.1 * L1()`.
+    """
+
+    def penalty(self, image: Float[ArrayLike, "*grid"], grid: Grid) -> Float[Array, ""]:
+        return jnp.sum(jnp.abs(as_image(image, grid)))
+
+    def prox(
+        self, image: Float[ArrayLike, "*grid"], weight: Array | float, grid: Grid
+    ) -> Float[Array, "*grid"]:
+        x = as_image(image, grid)
+        return x - jnp.clip(x, -weight, weight)
+
+    def smoothed(self, size: Array) -> "_Rounded":
+        """This penalty, rounded within 1 % of `size`."""
+        return _Rounded(0.01 * size)
+
+    def prox_start(self, image: Array) -> None:
+        return None
+
+    def prox_from(
+        self, state: None, image: Array, weight: Array, grid: Grid, floor: Array | None
+    ) -> tuple[Array, None]:
+        """Pixels are independent here, so clipping gives the prox under a bound."""
+        x = self.prox(image, weight, grid)
+        return x if floor is None else jnp.maximum(x, floor), None
+
+
+class _Rounded(eqx.Module):
+    width: Array
+
+    def penalty(self, image: Array, grid: Grid) -> Array:
+        return self.width * jnp.sum(jnp.sqrt(_jax.divide(image, self.width) ** 2 + 1) - 1)
