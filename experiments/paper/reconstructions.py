@@ -27,8 +27,8 @@ def methods():
     return {
         "TV": tv | {"solver": pat.GradientDescent()},
         **{f"s = {s}": gmres(s) for s in (0, 1.5, 3)},
-        "converged TV": tv,
-        "non-negative TV": tv | {"nonnegative": True},
+        "TV by FISTA": tv | {"solver": pat.FISTA()},
+        "non-negative TV": tv | {"solver": pat.FISTA(), "nonnegative": True},
     }
 
 

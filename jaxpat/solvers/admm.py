@@ -48,7 +48,7 @@ class ADMM(AbstractSolver):
 
     def __check_init__(self) -> None:
         check_settings(self.steps, self.tolerance, self.error)
-        _checks.taken(self.inner, "inner")
+        _checks.count(self.inner, "inner")
 
     def solve(self, problem: Problem) -> Solution:
         equation = Equation(problem)

@@ -156,7 +156,6 @@ def test_fit_matern_is_right_on_clean_data(float32):
         std = level * np.abs(clean).max()
         y = clean + std * noise(clean.shape).astype(np.float32)
         fitted = pat.fit_matern(operator, y, 1.5, noise_std=std)
-        print(fitted)
         assert fitted.rho == pytest.approx(1e-3, rel=0.15)
 
 

@@ -67,7 +67,7 @@ def test_the_gradient_in_a_built_operator_is_the_finite_difference(form, adjoint
     differentiate = eqx.filter_grad(loss) if adjoint else eqx.filter_jit(eqx.filter_grad(loss))
     slope = differentiate(build(form))
     expected = (loss(build(form, C + 0.01)) - loss(build(form, C - 0.01))) / 0.02
-    assert slope.medium.sound_speed == pytest.approx(expected, rel=1e-4)
+    assert slope.medium.sound_speed == pytest.approx(float(expected), rel=1e-4)
     direction = noise((4, 2), 2)
     high, low = (loss(build(form, C, h * direction)) for h in (1e-7, -1e-7))
     assert jnp.sum(slope.sensors.positions * direction) == pytest.approx(
@@ -86,7 +86,7 @@ def test_edits_and_gradients_reach_through_compositions_and_solves():
     value, slope = eqx.filter_jit(eqx.filter_value_and_grad(loss))(K)
     assert value == pytest.approx(float(loss(build("radial", 1490.0))), rel=1e-4)
     expected = (loss(build("radial", 1491.0)) - loss(build("radial", 1489.0))) / 2
-    assert slope.medium.sound_speed == pytest.approx(expected, rel=0.05)
+    assert slope.medium.sound_speed == pytest.approx(float(expected), rel=0.05)
 
 
 def test_an_edit_to_another_kind_of_medium_is_refused():

@@ -115,7 +115,7 @@ def test_thirty_cg_steps_have_the_gradient_of_finite_differences():
         both = jax.jit(jax.value_and_grad(fn))
         for h in (1e-3, 1e-5, 1e-7):
             expected = (both(1.5 + h)[0] - both(1.5 - h)[0]) / (2 * h)
-            assert both(1.5)[1] == pytest.approx(expected, rel=1e-3)
+            assert both(1.5)[1] == pytest.approx(float(expected), rel=1e-3)
 
 
 @pytest.mark.optimised
@@ -126,7 +126,7 @@ def test_long_gmres_has_one_iterate():
     )
     plain, recorded = solve(), solve(history=True)
     assert recorded.history.residual[-1] == recorded.residual
-    assert recorded.history.residual[-2] == pytest.approx(recorded.residual, rel=0.3)
+    assert recorded.history.residual[-2] == pytest.approx(float(recorded.residual), rel=0.3)
     assert relative(plain.image, recorded.image) < 1e-3
 
 
@@ -209,7 +209,6 @@ def test_proximal_priors_reach_the_minimiser(case):
         gaussian = 2 * alpha * np.linalg.inv(sobolev(1, 3e-4)) if "Sobolev" in case else 0.0
         solution = pat.reconstruct(K, y, prior, alpha, nonnegative=case in ("wavelets", "TV + L1"))
         error = relative(solution.image, by_admm(terms(alpha), "one side", gaussian))
-        print(case, alpha, solution.steps, solution.error, error)
         assert error < max(solution.error, 0.01)
         assert solution.converged or alpha < 1e-3
 
@@ -221,14 +220,12 @@ def test_admm_and_gradient_descent_claim_no_more_than_they_have():
     for alpha in (1e-2, 1e-5):
         solution = pat.reconstruct(K, y, pat.Penalty(half_square), alpha)
         error = relative(solution.image, dense(np.eye(1024), alpha, "one side"))
-        print("GD", alpha, solution.steps, solution.error, error)
         assert error < solution.error + 1e-4
         assert solution.converged or alpha < 1e-3
         root = np.linalg.cholesky(matrix.T @ matrix + alpha * np.linalg.inv(sobolev(1, 3e-4)))
         exact = nnls(root.T, np.linalg.solve(root, matrix.T @ y.ravel()))[0]
         solution = pat.reconstruct(K, y, pat.FourierSobolev(1, 3e-4), alpha, nonnegative=True)
         error = relative(np.ravel(solution.image), exact)
-        print("ADMM", alpha, solution.steps, solution.error, error)
         assert error < solution.error + 1e-4
         assert solution.converged or alpha < 1e-3
 
