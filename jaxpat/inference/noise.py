@@ -64,7 +64,8 @@ def estimate_noise(traces: ArrayLike, *, per_sensor: bool = False) -> float | np
         )
     if not per_sensor:
         return level
-    order = _order(y)[0]
+    order, flat = _order(y)
+    order = order if flat else _ORDERS[0]
     levels = np.array([_white(row[None], order) for row in y])
     live = levels > 0
     if not live.any():

@@ -75,7 +75,7 @@ def posterior(
         alpha: by default σ² for a prior in physical units, such as `Matern`, which leaves C as it
             is; for a Sobolev prior, the value of the highest marginal likelihood.
         noise_std: σ, in the traces' units; estimated from them by default.
-        solver: `CG(300, error=0.005)` by default. A warning tells of solves that fall short.
+        solver: `CG(300, error=0.001)` by default. A warning tells of solves that fall short.
         mesh: devices to split the draws over.
     """
     if not _checks.follows(prior, SampledPrior):
@@ -103,7 +103,7 @@ def posterior(
     shape = 2, _checks.count(num_samples, "num_samples")
     image_keys, noise_keys = jax.random.split(_checks.as_key(key), shape)
     draws = jnp.stack([prior.sample(k, operator.grid) for k in image_keys])
-    solver, keys = solver or CG(300, error=0.005), jax.random.key_data(noise_keys)
+    solver, keys = solver or CG(300, error=0.001), jax.random.key_data(noise_keys)
     result = user_code.run(_draw, model, prior, choice, solver, draws, keys, _mesh.flatten(mesh))
     converged = _checks.peek(result.converged)
     if converged is not None and not converged:

@@ -98,10 +98,11 @@ def estimate(bands: Bands, wave_dim: int) -> Gain:
 
 
 def _last_peak(detail: np.ndarray) -> int:
-    """The highest band where `detail` peaks within a factor of 8 of its best; drift may be that."""
-    padded = np.pad(detail, 1, constant_values=-np.inf)
-    peaks = (detail >= padded[:-2]) & (detail >= padded[2:]) & (detail > detail.max() - 3)
-    return int(np.flatnonzero(peaks)[-1])
+    """Where `detail` peaks. That may be drift, so a later peak that is nearly as high counts."""
+    top = int(detail.argmax())
+    later = detail[top:]
+    distinct = (later > later[0] - 3) & (later > np.minimum.accumulate(later) + 1)
+    return top + int(np.argmax(np.where(distinct, later, -np.inf))) if distinct.any() else top
 
 
 def at(frequencies: np.ndarray, nodes: np.ndarray, values: np.ndarray) -> np.ndarray:

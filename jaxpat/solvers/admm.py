@@ -51,7 +51,7 @@ class ADMM(AbstractSolver):
         _checks.count(self.inner, "inner")
 
     def solve(self, problem: Problem) -> Solution:
-        equation = Equation(problem)
+        equation = Equation(problem, invariant=False)
         # Near the geometric mean of the curvatures that matter, as KᵀK is of size 1.
         coupling = jnp.sqrt(0.1 + equation.alpha)
 

@@ -15,9 +15,9 @@ from .base import Problem
 Matvec = Callable[[Array], Array]
 
 
-def size_of(x: Array) -> Array:
-    """The norm, or 1 for zeros, to divide by. A scale is no part of any derivative."""
-    size = _jax.norm(jax.lax.stop_gradient(x))
+def size_of(x: Array, constant: bool = True) -> Array:
+    """The norm, or 1 for zeros, to divide by. A `constant` one is no part of any derivative."""
+    size = _jax.norm(jax.lax.stop_gradient(x) if constant else x)
     return jnp.where(size == 0, 1, size)
 
 
@@ -45,14 +45,15 @@ class Equation(eqx.Module):
     back_size: Array
     covariance_size: Array
 
-    def __init__(self, problem: Problem) -> None:
-        data_size = size_of(problem.data)
+    def __init__(self, problem: Problem, *, invariant: bool = True) -> None:
+        """`invariant` says that the solver's iterates do not depend on the scales chosen here."""
+        data_size = size_of(problem.data, invariant)
         self.problem, self.data = problem, problem.data / data_size
         back = problem.adjoint(self.data)
-        self.back_size = size_of(back)
+        self.back_size = size_of(back, invariant)
         self.back = back / self.back_size
         rhs = problem.covariance(self.back)
-        self.covariance_size = size_of(rhs)
+        self.covariance_size = size_of(rhs, invariant)
         self.rhs = rhs / self.covariance_size
         self.alpha = problem.alpha / self.covariance_size / self.back_size**2
         self.unit = data_size / self.back_size

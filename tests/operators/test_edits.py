@@ -71,7 +71,7 @@ def test_the_gradient_in_a_built_operator_is_the_finite_difference(form, adjoint
     direction = noise((4, 2), 2)
     high, low = (loss(build(form, C, h * direction)) for h in (1e-7, -1e-7))
     assert jnp.sum(slope.sensors.positions * direction) == pytest.approx(
-        (high - low) / 2e-7, rel=2e-3
+        float(high - low) / 2e-7, rel=2e-3
     )
 
 
