@@ -45,6 +45,7 @@ def test_two_processes_on_loopback():
         ("lossy", "ring", pat.FourierSobolev(1, DX), {"solver": pat.CG(3), "alpha": 0.1}),
     ],
 )
+@pytest.mark.slow
 def test_ready_for_accelerators(float32, medium, sensors, prior, options):
     media = {
         "speed": pat.Medium(1500 - 50 * gaussian(GRID, (0, 0), 3 * DX)),

@@ -21,6 +21,7 @@ pytestmark = pytest.mark.usefixtures("as_a_user")
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda path: path.name)
+@pytest.mark.slow
 def test_pages(page):
     text = page.read_text()
     run_blocks(re.findall(r"(?ms)^```(python|console)\n(.*?)^```", text))

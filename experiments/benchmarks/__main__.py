@@ -4,7 +4,7 @@ import argparse
 from pathlib import Path
 
 from .. import record
-from . import alpha, large, measured, rival, scaling, scanners, speed
+from . import alpha, large, measured, others, rival, scaling, scanners, speed
 
 PARTS = {
     "speed": speed.speed,
@@ -16,6 +16,7 @@ PARTS = {
     "devices": large.devices,
     "alpha": alpha.alpha,
     "scan": measured.scan,
+    "others": others.others,
     "scanners": scanners.scanners,
 }
 

@@ -1,23 +1,19 @@
 """From traces to an image."""
 
-import contextlib
 import dataclasses
-import warnings
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from typing import Any, Literal, NamedTuple
 
 import equinox as eqx
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.sharding import Mesh
 from jaxtyping import Array, ArrayLike, Float
 
 from .. import _checks, _mesh
-from .._progress import progress_bar
 from ..geometry.grid import as_image
 from ..operators import Operator
-from ..priors import GaussianPrior, PenaltyPrior, Prior, ProximalPrior
+from ..priors import GaussianPrior, Prior, ProximalPrior
 from ..priors.contract import check_prior, has_amplitude
 from ..solvers import AbstractSolver, GolubKahan, Problem, Solution
 from ..solvers.default import default_solver
@@ -26,6 +22,7 @@ from . import alpha as rules
 from . import user_code
 from .alpha import Rule
 from .model import Model, make_model, over_square, without_amplitude
+from .oversight import judged, watching
 
 
 class _Task(NamedTuple):
@@ -92,9 +89,9 @@ def reconstruct(
         noise_std=noise_std,
         noise_correlation=noise_correlation,
     )
-    with _watching(model, task.solver, callback, progress) as watcher:
+    with watching(model, task.solver, callback, progress) as watcher:
         solution = user_code.run(_solve, model, unit_prior, task._replace(watcher=watcher))
-    return _judged(solution, model, prior, warn=solver is None)
+    return judged(solution, model, prior, warn=solver is None)
 
 
 def reconstruct_frames(
@@ -123,7 +120,7 @@ def reconstruct_frames(
     frames = _checks.field(traces, shape, "The traces array", "its shape")
     model, unit_prior, task = _checked(operator, frames[0], prior, alpha, **options)
     solution = user_code.run(_solve_frames, model, unit_prior, task, frames, _mesh.flatten(mesh))
-    return _judged(solution, model, prior, warn=options.get("solver") is None)
+    return judged(solution, model, prior, warn=options.get("solver") is None)
 
 
 def choose_alpha(
@@ -139,76 +136,6 @@ def choose_alpha(
     model, unit_prior, task = _checked(operator, traces, prior, rule, nonnegative=nonnegative)
     alpha = user_code.run(_chosen_alpha, model, unit_prior, task.alpha, nonnegative, steps)
     return float(alpha) * float(task.amplitude) ** 2
-
-
-@contextlib.contextmanager
-def _watching(
-    model: Model, solver: AbstractSolver, callback: Callable[[Step], Any] | None, progress: bool
-) -> Iterator[Watcher | None]:
-    if callback is None and not progress:
-        yield None
-        return
-    if not (callback is None or callable(callback)):
-        raise TypeError(f"callback is {callback!r:.40}: pass a function of one argument.")
-    later, failures = _checks.tracing(), []
-    if later and progress:
-        raise ValueError("A progress bar cannot be shown under jit: use callback= instead.")
-    with progress_bar(progress) as bar:
-        task = bar.add_task("Solving", total=getattr(solver, "steps", None))
-
-        def listen(step: Step) -> None:
-            bar.update(task, completed=step.step)
-            if callback is None or failures:
-                return
-            try:
-                callback(step)
-            except Exception as error:
-                if later:
-                    raise
-                # Raised here, it would reach the user wrapped in XLA's own error.
-                failures.append(error)
-
-        watcher = Watcher.of(listen, model.prior_mean)
-        try:
-            yield watcher
-        finally:
-            # Under jit the program runs later, and perhaps many times.
-            if not later:
-                watcher.close()
-        bar.update(task, total=bar.tasks[0].completed)
-    if failures:
-        raise failures[0]
-
-
-def _judged(solution: Solution, model: Model, prior: Prior, *, warn: bool) -> Solution:
-    """The solution, unless it is not finite. With `warn`, one that fell short says so."""
-    if _checks.count_not_finite(solution.image):
-        raise ValueError(_why_not_finite(model, prior))
-    converged, error = _checks.peek(solution.converged), _checks.peek(solution.error)
-    if warn and converged is not None and error is not None and not converged.all():
-        warnings.warn(
-            f"The solve has not converged: the image may be {error.max():.0%} from the minimiser. "
-            "Use a larger alpha, float64, or a solver with more steps, as CG(10_000, error=0.01).",
-            stacklevel=3,
-        )
-    return solution
-
-
-def _why_not_finite(model: Model, prior: Prior) -> str:
-    if _checks.follows(prior, PenaltyPrior):
-        grid = model.operator.grid
-        slope = jax.grad(lambda x: prior.penalty(x, grid))(
-            jnp.zeros(grid.shape, model.traces.dtype)
-        )
-        if _checks.count_not_finite(slope):
-            return (
-                "The penalty has no finite gradient at the zero image, as with the square root of "
-                "0: add a small number under the root, as in jnp.sqrt(x**2 + 1e-8)."
-            )
-    return (
-        "The solve diverged to NaN or infinity: check that your own operator passes adjoint_test "
-        "and your own prior gives finite values, or lower an optimiser's learning rate."
-    )
 
 
 def _checked(

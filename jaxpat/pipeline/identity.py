@@ -80,4 +80,8 @@ def as_first_release(how: Method, options: Options, output: PathLike) -> tuple[M
         taper=False,
         calibrate=options.calibration is not None,
     )
-    return dataclasses.replace(how, robust=False), options
+    steps = how.steps
+    if steps is None and how.method == "model":
+        gaussian = 100 if how.nonnegative else 50
+        steps = 500 if how.prior == "tv" else gaussian
+    return dataclasses.replace(how, robust=False, steps=steps), options

@@ -1,10 +1,9 @@
 """The whole way from a scan to its images."""
 
 import dataclasses
-import os
 import warnings
 from collections.abc import Callable, Sequence
-from typing import Any, Literal, NamedTuple
+from typing import Any, Literal
 
 import numpy as np
 from jaxtyping import ArrayLike
@@ -23,6 +22,7 @@ from ..scans.options import Options
 from ..scans.prepare import complete
 from ..scans.survey import Survey, survey
 from . import identity
+from .arguments import Files, for_preview, is_path, with_files_read
 from .frames import fill
 from .method import Method
 from .parsing import parsed
@@ -153,8 +153,8 @@ def reconstruct_scan(
         "envelope": envelope,
     }
     data = io.as_scan(scan, **reading)
-    files = _Files(output, report, save_calibration)
-    files.check([*data.origin.files, *(p for p in (calibration, response) if _is_path(p))])
+    files = Files(output, report, save_calibration)
+    files.check([*data.origin.files, *(p for p in (calibration, response) if is_path(p))])
     if decibels is not None:
         _checks.static_number(decibels, _checks.option("decibels"))
         if output is not None and report is None and as_path(output).suffix.lower() != ".png":
@@ -164,13 +164,13 @@ def reconstruct_scan(
             "--report shows the model's fit, so it has no meaning with a preview or --envelope: "
             "leave one of them out."
         )
-    preparing = _with_files_read(preparing, response)
+    preparing = with_files_read(preparing, response)
     given = {**data.origin.options, **preparing, **solving}
     recorded = {name: identity.plain(value) for name, value in given.items()}
     log = log or _silent
     how, options = Method(**parsed(solving)), Options(**parsed(preparing))
     if method != "model":
-        options = _for_preview(options, method)
+        options = for_preview(options, method)
     if output is not None and begun_by(output) == 1:
         log("This run was begun by an earlier release, and goes on with that release's model.")
         how, options = identity.as_first_release(how, options, output)
@@ -224,60 +224,6 @@ def reconstruct_scan(
     if warning:
         warnings.warn(warning, stacklevel=2)
     return result
-
-
-class _Files(NamedTuple):
-    """What a run writes, each under the name of its kind."""
-
-    image: PathLike | None
-    report: PathLike | None
-    calibration: PathLike | None
-
-    def check(self, inputs: list[Any]) -> None:
-        paths = {kind: path for kind, path in self._asdict().items() if path is not None}
-        for kind, path in paths.items():
-            io.check_output(path, inputs=inputs, kind=kind)
-        if len({as_path(path).resolve() for path in paths.values()}) < len(paths):
-            raise ValueError("The output and the report have one name: give each its own.")
-
-
-def _is_path(value: object) -> bool:
-    return isinstance(value, str | os.PathLike)
-
-
-def _with_files_read(preparing: dict[str, Any], response: Any) -> dict[str, Any]:
-    preparing = dict(preparing)
-    if _is_path(preparing["calibration"]):
-        preparing["calibration"] = io.load_calibration(preparing["calibration"])
-    if response is not None:
-        if preparing["impulse_response"] is not True:
-            raise ValueError("--response has no meaning with --no-impulse-response: keep one.")
-        preparing["impulse_response"] = (
-            io.read_response(response) if _is_path(response) else response
-        )
-    return preparing
-
-
-def _for_preview(options: Options, method: str) -> Options:
-    """A preview has no model. Of a calibration it takes the speed and the time offset alone."""
-    for name in ("center_frequency", "element_width", "directivity"):
-        if getattr(options, name) is not None:
-            raise ValueError(
-                f"{_checks.option(name)} has no meaning with --method {method}: leave one out."
-            )
-    if not isinstance(options.impulse_response, bool):
-        raise ValueError(f"--response has no meaning with --method {method}: leave one out.")
-    saved = options.calibration
-    if saved is None:
-        return dataclasses.replace(options, impulse_response=False, taper=False)
-    timing = Calibration(
-        sensors=saved.sensors,
-        sampling_rate=saved.sampling_rate,
-        sound_speed=saved.sound_speed,
-        time_offset=saved.time_offset,
-        delay=saved.delay,
-    )
-    return dataclasses.replace(options, calibration=timing, taper=False)
 
 
 def _silent(line: str) -> None:

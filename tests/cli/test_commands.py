@@ -76,6 +76,7 @@ def test_a_damaged_bare_sinogram(scan, capsys):
     assert likeness("image.npz") > 0.9
 
 
+@pytest.mark.slow
 def test_the_impulse_response_is_used(scan):
     kernel = np.eye(41)[32] - 0.5 * np.eye(41)[34]
     y = pat.ImpulseResponse(kernel)(scan.traces[0, 0], scan.time)
@@ -145,6 +146,7 @@ def test_a_mistake_gets_one_message(scan, folder, capsys, line, words):
     assert sorted(path.name for path in folder.iterdir()) == ["cut.hdf5", "scan.hdf5"]
 
 
+@pytest.mark.slow
 def test_the_demo(folder, capsys):
     run("demo --pixels 64")
     errors = [float(part[:5]) for part in capsys.readouterr().out.split("relative error ")[1:]]

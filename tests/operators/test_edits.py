@@ -59,7 +59,8 @@ def test_weight_decay_does_not_spoil_the_tables():
 
 
 @pytest.mark.parametrize("form", FORMS)
-@pytest.mark.parametrize("adjoint", [False, pytest.param(True, marks=pytest.mark.slow)])
+@pytest.mark.parametrize("adjoint", [False, True])
+@pytest.mark.slow
 def test_the_gradient_in_a_built_operator_is_the_finite_difference(form, adjoint):
     def loss(K):
         return jnp.sum(K.adjoint(WEIGHTS) * P0 if adjoint else K(P0) * WEIGHTS)

@@ -41,6 +41,7 @@ def test_under_a_line_speed_and_offset_are_both_found(error, late):
         assert distance.flat[np.argmax(result.image * (distance < 2.5e-3))] < 0.3e-3
 
 
+@pytest.mark.slow
 def test_in_a_ring_the_offset_is_found_from_the_speed():
     early = pat.TimeAxis(TIME.num_samples, TIME.dt, -1.4e-6)
     y = simulate(discs(FINE), FINE, RING, early, medium=pat.Medium(1514))

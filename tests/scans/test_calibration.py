@@ -86,6 +86,7 @@ def test_ideal_simulations_of_any_object_are_left_alone(layout):
     assert changed == []
 
 
+@pytest.mark.slow
 def test_a_delay_is_found_in_a_ring_unless_the_offset_is_given():
     scan = ring_scan(through(ring_traces(), lambda f: 1j * np.exp(-2j * np.pi * f * 3e-7)))
     result = pat.reconstruct_scan(scan, **VIEW)
@@ -102,6 +103,7 @@ def test_a_high_pass_is_found_and_undone():
     assert likeness(result.image) > likeness(plain.image) + 0.05
 
 
+@pytest.mark.slow
 def test_a_known_bandwidth_is_kept_and_the_phase_still_found():
     y = -np.asarray(pat.GaussianResponse(1e6, 1.5)(ring_traces(), TIME))
     result = pat.reconstruct_scan(ring_scan(y), center_frequency="1MHz", bandwidth="150%", **VIEW)
@@ -112,6 +114,7 @@ def test_a_known_bandwidth_is_kept_and_the_phase_still_found():
     assert likeness(result.image) > 0.95
 
 
+@pytest.mark.slow
 def test_a_measured_response_comes_from_its_own_file():
     kernel = -np.eye(21)[16] + 0.5 * np.eye(21)[18]
     np.savetxt("response.csv", kernel)
@@ -134,6 +137,7 @@ def test_wide_and_directive_elements_work_for_a_slice():
     assert errors[0] < 0.25 < errors[1]
 
 
+@pytest.mark.slow
 def test_drift_lays_no_halo():
     from scipy.ndimage import gaussian_filter
 
@@ -149,6 +153,7 @@ def test_drift_lays_no_halo():
     assert damped > plain + 0.2
 
 
+@pytest.mark.slow
 def test_a_reflection_is_not_the_brightest_thing():
     y, rows = ring_traces().copy(), np.arange(20, 28)[:, None]
     late = (TIME.times - 10e-6 - 1e-6 * (rows - 24)) / 2e-7
@@ -162,6 +167,7 @@ def test_a_reflection_is_not_the_brightest_thing():
     assert robust.settings["images"][0]["clutter"] > 0.1
 
 
+@pytest.mark.slow
 def test_a_poor_fit_is_told_and_drawn(capsys):
     pat.save("noise.h5", ring_scan(noise((64, 400)) + 0 * ring_traces()))
     line = "reconstruct noise.h5 -o out.npz --pixels 48 --fov 12mm --report fit.png"
@@ -173,6 +179,7 @@ def test_a_poor_fit_is_told_and_drawn(capsys):
     assert Path("fit.png").read_bytes()[:4] == b"\x89PNG"
 
 
+@pytest.mark.slow
 def test_a_saved_calibration_stands_in_for_the_estimates(monkeypatch):
     scan = ring_scan(hilbert(ring_traces()).imag)
     first = pat.reconstruct_scan(scan, sound_speed=1501, save_calibration="ring.json", **VIEW)

@@ -23,12 +23,11 @@ from ..wave import AbstractWaveOperator, start_bound
 from . import run
 from .domain import PML, Domain
 from .hand_adjoint import adjoint_by_hand
+from .limits import CFL_LIMIT, choose_substeps, guard, places_of, unstable, within_plan
 from .sampling import HALF_WIDTH
 from .stability import stiffness
 
-_CFL, _THIN_PML = 0.3, 10
-# A traced sound speed gets the steps of slow soft tissue, and may go up to this CFL number.
-_SLOW_TISSUE, _CFL_LIMIT = 1450.0, 0.5
+_THIN_PML = 10
 
 
 class Snapshots(NamedTuple):
@@ -100,7 +99,7 @@ class KSpaceOperator(AbstractWaveOperator):
             reference = fixed = _checks.scalar(_checks.positive(reference_speed, name), name)
             xp = _checks.namespace(fastest, reference)
             fastest = xp.maximum(fastest, reference.astype(fastest.dtype))
-        steps, limit = _substeps(grid, time, fastest, reference_speed, substeps)
+        steps, limit = choose_substeps(grid, time, fastest, reference_speed, substeps)
         dt = time.dt / steps
         latest, time = start_bound(time, max_start)
         last = max(latest / dt + steps * (time.num_samples - 1), 0)
@@ -110,14 +109,12 @@ class KSpaceOperator(AbstractWaveOperator):
         self.grid, self._plan = grid, run.Plan(domain, scheme, steps, blocks)
         self.medium = _checks.to_device(_simplified(medium))
         self.sensors, self.time = _checks.to_device((sensors, time))
-        self._places, self._face = _checks.to_device((_places(grid, points), face))
+        self._places, self._face = _checks.to_device((places_of(grid, points), face))
         reference = _checks.to_device(reference)
         if limit or scheme == "second-order":
-            reference = _guard(
-                reference, fastest * (dt / min(grid.spacing)) / _CFL_LIMIT, steps, dt
-            )
+            reference = guard(reference, fastest * (dt / min(grid.spacing)) / CFL_LIMIT, steps, dt)
         ratio = stiffness(domain, self.medium, reference, dt) ** 0.5
-        self._reference = _guard(reference, ratio, steps, dt)
+        self._reference = guard(reference, ratio, steps, dt)
         self._extras = _checks.to_device({"reference_speed": fixed})
         self._options = (
             ("pml", pml),
@@ -160,7 +157,7 @@ class KSpaceOperator(AbstractWaveOperator):
         moves = (here - there) / np.array([grid.spacing], here.dtype)
         places = jax.lax.stop_gradient(self._places).astype(moves.dtype) + moves
         if changed is not None:
-            reference *= _within_plan(plan, *_jax.stop_gradient((now, reference, places, changed)))
+            reference *= within_plan(plan, *_jax.stop_gradient((now, reference, places, changed)))
         return replaced(
             self,
             medium=now.medium,
@@ -225,7 +222,7 @@ class KSpaceOperator(AbstractWaveOperator):
 
     def _checked(self, result: Array) -> Array:
         if _checks.count_not_finite(result):
-            raise ValueError(_unstable(self.substeps, self.time.dt / self.substeps, 2.0))
+            raise ValueError(unstable(self.substeps, self.time.dt / self.substeps, 2.0))
         return result
 
 
@@ -249,102 +246,9 @@ def _check_second_order(grid: Grid, medium: Medium, pml: PML, mesh: Mesh | None)
         )
 
 
-def _within_plan(
-    plan: run.Plan, now: Fields, reference: Array, places: Array, changed: Array
-) -> Array:
-    """1, or an error at run time where changed fields need another plan."""
-    grid, time = now.grid, now.time
-    dt, one = time.dt / plan.substeps, jnp.ones((), reference.dtype)
-
-    def check() -> Array:
-        fastest = jnp.maximum(now.medium.sound_speed.max(), reference)
-        stable = stiffness(plan.domain, now.medium, reference, dt) <= 1.0002
-        stable &= fastest * (dt / min(grid.spacing)) <= _CFL_LIMIT
-        stable &= (now.medium.sound_speed.min() > 0) & (now.medium.density.min() > 0)
-        result = _checks.guarded(one, ~stable, _unstable(plan.substeps, dt, None))
-        middle = (jnp.asarray([grid.shape], places.dtype) - 1) / 2
-        outside = ~jnp.all(jnp.abs(places - middle) <= middle + 1.001)
-        result = _checks.guarded(
-            result, outside, "A sensor has left the stepper's grid: enlarge it."
-        )
-        last = (time.start + time.duration) / dt
-        late = ~(last + HALF_WIDTH < math.prod(plan.blocks) + 1e-3)
-        message = "The new time offset outlasts this operator's steps: build it with max_start=."
-        return _checks.guarded(result, late, message)
-
-    return jax.lax.cond(changed, check, lambda: one)
-
-
 def _simplified(medium: Medium) -> Medium:
     """The same medium without work that changes nothing."""
     if medium.absorption is not None and not absorbs(medium):
         medium = eqx.tree_at(lambda m: m.absorption, medium, None)
     density = uniform_value(medium.density)
     return medium if density is None else eqx.tree_at(lambda m: m.density, medium, density)
-
-
-def _substeps(
-    grid: Grid, time: TimeAxis, fastest: Any, reference: Any, given: int | None
-) -> tuple[int, bool]:
-    """The steps a sample, and whether they rest on a guess of the sound speed."""
-    if given is not None:
-        return _checks.count(given, "substeps"), False
-    known = _checks.peek(fastest)
-    speed = _checks.peek(reference) if known is None else known
-    cfl = (_SLOW_TISSUE if speed is None else float(speed)) * time.dt / min(grid.spacing)
-    steps = math.ceil(cfl / (_CFL * 1.001))
-    if steps > 10_000:
-        raise ValueError(
-            f"Sound crosses {cfl:.3g} nodes between two samples: check that dt ({time.dt:g}) is in "
-            f"seconds and the spacing ({min(grid.spacing):g}) in metres."
-        )
-    return steps, known is None
-
-
-def _places(grid: Grid, points: Any) -> Any:
-    """The points in nodes from the grid's first, checked to lie within a node of the grid."""
-    first, spacing = np.array([grid.bounds[:1], [grid.spacing]], points.dtype)
-    middle = (np.array([grid.shape], points.dtype) - 1) / 2
-    places = (points.reshape(-1, grid.ndim) - first) / spacing
-    extent = ", ".join(f"{low:.4g} to {high:.4g}" for low, high in grid.bounds.T)
-    message = (
-        f"A sensor lies outside the stepper's grid, which spans {extent} m: enlarge the grid, use "
-        "FreeSpaceOperator if the medium is uniform, or check that the positions are in metres "
-        "and not millimetres."
-    )
-
-    def inside(p: Any) -> Any:
-        return abs(p - middle.astype(p.dtype)) <= middle.astype(p.dtype) + 1.001
-
-    known = _checks.peek(places)
-    if known is None:
-        return _checks.require(places, inside, message)
-    outside = np.argwhere(~inside(known))
-    if outside.size:
-        row = outside[0, 0]
-        where = (known[row] * spacing[0] + first[0]).round(7).tolist()
-        raise ValueError(f"{message} Sensor {row // points.shape[1]} is at {where}.")
-    return places
-
-
-def _unstable(substeps: int, dt: float, ratio: float | None) -> str:
-    if ratio is not None and not math.isfinite(ratio):
-        return (
-            "The absorption's dispersion is unstable at any time step on this grid: "
-            "write PowerLaw(..., dispersion=False), or check the coefficient (dB/(MHz^y cm))."
-        )
-    more = "" if ratio is None else f"{math.ceil(substeps * ratio * 1.2)} or more"
-    return (
-        f"The time step of {dt:.4g} s (substeps={substeps}) is too long for this medium and "
-        f"would be unstable: pass a larger substeps={more}, or smooth the medium's sharpest jumps."
-    )
-
-
-def _guard(reference: Any, ratio: Any, substeps: int, dt: float) -> Any:
-    """`reference`, unless the step is `ratio` > 1 times too long."""
-    known = _checks.peek(ratio)
-    if known is None:
-        return eqx.error_if(reference, ~(ratio <= 1.0001), _unstable(substeps, dt, None))
-    if not known <= 1.0001:
-        raise ValueError(_unstable(substeps, dt, float(known)))
-    return reference

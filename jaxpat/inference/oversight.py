@@ -1,0 +1,86 @@
+"""Watching a solve as it runs, and judging it when it ends."""
+
+import contextlib
+import warnings
+from collections.abc import Callable, Iterator
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+
+from .. import _checks
+from .._progress import progress_bar
+from ..priors import PenaltyPrior, Prior
+from ..solvers import AbstractSolver, Solution
+from ..solvers.watching import Step, Watcher
+from .model import Model
+
+
+@contextlib.contextmanager
+def watching(
+    model: Model, solver: AbstractSolver, callback: Callable[[Step], Any] | None, progress: bool
+) -> Iterator[Watcher | None]:
+    if callback is None and not progress:
+        yield None
+        return
+    if not (callback is None or callable(callback)):
+        raise TypeError(f"callback is {callback!r:.40}: pass a function of one argument.")
+    later, failures = _checks.tracing(), []
+    if later and progress:
+        raise ValueError("A progress bar cannot be shown under jit: use callback= instead.")
+    with progress_bar(progress) as bar:
+        task = bar.add_task("Solving", total=getattr(solver, "steps", None))
+
+        def listen(step: Step) -> None:
+            bar.update(task, completed=step.step)
+            if callback is None or failures:
+                return
+            try:
+                callback(step)
+            except Exception as error:
+                if later:
+                    raise
+                # Raised here, it would reach the user wrapped in XLA's own error.
+                failures.append(error)
+
+        watcher = Watcher.of(listen, model.prior_mean)
+        try:
+            yield watcher
+        finally:
+            # Under jit the program runs later, and perhaps many times.
+            if not later:
+                watcher.close()
+        bar.update(task, total=bar.tasks[0].completed)
+    if failures:
+        raise failures[0]
+
+
+def judged(solution: Solution, model: Model, prior: Prior, *, warn: bool) -> Solution:
+    """The solution, unless it is not finite. With `warn`, one that fell short says so."""
+    if _checks.count_not_finite(solution.image):
+        raise ValueError(_why_not_finite(model, prior))
+    converged, error = _checks.peek(solution.converged), _checks.peek(solution.error)
+    if warn and converged is not None and error is not None and not converged.all():
+        warnings.warn(
+            f"The solve has not converged: the image may be {error.max():.0%} from the minimiser. "
+            "Use a larger alpha, float64, or a solver with more steps, as CG(10_000, error=0.01).",
+            stacklevel=3,
+        )
+    return solution
+
+
+def _why_not_finite(model: Model, prior: Prior) -> str:
+    if _checks.follows(prior, PenaltyPrior):
+        grid = model.operator.grid
+        slope = jax.grad(lambda x: prior.penalty(x, grid))(
+            jnp.zeros(grid.shape, model.traces.dtype)
+        )
+        if _checks.count_not_finite(slope):
+            return (
+                "The penalty has no finite gradient at the zero image, as with the square root of "
+                "0: add a small number under the root, as in jnp.sqrt(x**2 + 1e-8)."
+            )
+    return (
+        "The solve diverged to NaN or infinity: check that your own operator passes adjoint_test "
+        "and your own prior gives finite values, or lower an optimiser's learning rate."
+    )

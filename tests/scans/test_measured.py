@@ -1,0 +1,60 @@
+"""Measured scanners, given only their geometry."""
+
+import jax
+import numpy as np
+import pytest
+from scanner_cases import simulate, through
+from scipy.ndimage import gaussian_filter
+
+import jaxpat as pat
+from experiments.benchmarks import others
+
+pytestmark = [pytest.mark.optimised, pytest.mark.usefixtures("as_a_user")]
+
+
+def test_two_discs_beat_delay_and_sum_and_keep_one_scale(reference):
+    (few, few_peak), (many, many_peak) = (
+        others.ring(reference(f"scans/other/ring_discs_{views}.mat")) for views in (32, 128)
+    )
+    assert few > 0.49 and many > 0.71
+    scan = pat.load(reference("scans/other/ring_discs_32.mat"), **others.RING)
+    half = pat.Scan(scan.read()[::2], scan.sensors[::2], scan.time, sound_speed=1500)
+    peaks = [few_peak, many_peak, pat.reconstruct_scan(half, **others.RING_VIEW).image.max()]
+    assert max(peaks) < 2 * min(peaks)
+
+
+def test_a_clinical_probe_shows_its_source_and_not_its_face(reference):
+    path = reference("scans/other/line_water.mat")
+    on_source, clutter = others.line(path)
+    assert on_source
+    assert clutter < others.line(path, method="das")[1]
+
+
+@pytest.mark.parametrize("pixels", [128, 200])
+def test_broad_inclusions_are_not_taken_for_drift(reference, pixels):
+    path = reference("scans/other/handheld_phantom.npy")
+    scan = pat.load(path, arc="40mm,125deg", sampling_rate="40MHz")
+    found = pat.prepare(scan, pixels=pixels).calibration
+    assert (found.phase, found.damping) == (0, ())
+
+
+def test_a_bright_body_lays_no_halo_over_its_vessels():
+    fine, grid = pat.Grid((192, 192), 1e-4), pat.Grid((96, 96), 2e-4)
+    ring, time = pat.Sensors.arc(25e-3, 128), pat.TimeAxis(700, 4e-8)
+    body = gaussian_filter(np.asarray(pat.phantoms.disc(fine, 0.0, 8e-3)), 4)
+    vessels = body * pat.phantoms.smooth(pat.phantoms.vessels(fine, jax.random.key(2), 5), fine)
+    y = through(
+        simulate(vessels + 1.5 * body, fine, ring, time),
+        lambda f: -1j * (1 + 6e5 / (f + 5e4)),
+        time,
+    )
+    image = pat.reconstruct_scan(
+        pat.Scan(y, ring, time, sound_speed=1500), pixels=96, fov=19.2e-3
+    ).image
+    on, inside = (np.asarray(pat.metrics.resample(x, fine, grid)) for x in (vessels, body))
+    tissue = image[(on < 0.02) & (inside > 0.99)]
+    contrast = image[on > 0.6].mean() - tissue.mean()
+    print(contrast, tissue.mean(), tissue.std())
+    np.save("/tmp/w/mouse.npy", image)
+    assert contrast > 0.5 * tissue.mean()
+    assert contrast > 2 * tissue.std()
