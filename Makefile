@@ -8,11 +8,12 @@ demo: .venv/.has-core
 	$(BIN)/jaxpat demo
 
 test: .venv/.has-test
-	$(PYTEST) --quick-compile -m "not slow and not optimised"
+	$(PYTEST) --xla=quick -m "not (slow or optimised or stock)"
 
 test-slow: .venv/.has-test
-	$(PYTEST) --quick-compile -m slow
-	$(PYTEST) -m optimised
+	$(PYTEST) --xla=quick -m slow
+	$(PYTEST) --xla=lean -m optimised
+	$(PYTEST) -m stock
 
 lint: .venv/.has-test .venv/.has-lint
 	$(BIN)/ruff check .

@@ -23,24 +23,23 @@ settings.register_profile("quick", derandomize=True, deadline=None, max_examples
 settings.load_profile("quick")
 
 ROOT = Path(__file__).parent.parent
-# Most tests are tiny, and spend their time compiling. These flags take four fifths off that.
-QUICK_FLAGS = (
-    "--xla_cpu_use_fusion_emitters=false",
-    "--xla_cpu_parallel_codegen_split_count=1",
-    "--xla_llvm_disable_expensive_passes=true",
-    "--xla_backend_optimization_level=0",
-)
+# Most tests spend their time compiling. "lean" takes two thirds off that, and "quick" four fifths,
+# but its programs run slowly.
+LEAN = ("--xla_cpu_use_fusion_emitters=false", "--xla_cpu_parallel_codegen_split_count=1")
+QUICK = (*LEAN, "--xla_llvm_disable_expensive_passes=true", "--xla_backend_optimization_level=0")
+FLAGS = {"lean": LEAN, "quick": QUICK}
 
 
 def pytest_addoption(parser):
-    parser.addoption("--quick-compile", action="store_true", help="compile with little optimising")
+    parser.addoption("--xla", choices=FLAGS, help="compile sooner than XLA does by default")
 
 
 def pytest_configure(config):
-    if not config.getoption("--quick-compile") or hasattr(config, "workerinput"):
+    if not config.getoption("--xla") or hasattr(config, "workerinput"):
         return
     # XLA aborts on a flag that it does not know, so they are tried in another process first.
-    quick = {"XLA_FLAGS": " ".join([os.environ.get("XLA_FLAGS", ""), *QUICK_FLAGS]).strip()}
+    flags = FLAGS[config.getoption("--xla")]
+    quick = {"XLA_FLAGS": " ".join([os.environ.get("XLA_FLAGS", ""), *flags]).strip()}
     trial = [sys.executable, "-c", "import jax; jax.devices()"]
     if subprocess.run(trial, env=os.environ | quick, capture_output=True).returncode == 0:
         os.environ.update(quick)

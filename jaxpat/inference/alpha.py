@@ -32,6 +32,7 @@ class Choice(NamedTuple):
     alpha: Array
     evaluations: Array | int
     projection: Projection | None = None  # from all the data, where the rule made one
+    least: Array | float = 0.0  # the α below which the rule saw only unconverged images
 
 
 def held_out(y: Array) -> Array:
@@ -85,7 +86,7 @@ def _holdout(problem: Problem, steps: int) -> Choice:
     random = project(problem, probe(y.shape, y.dtype), probing, keep_basis=False).spectrum
     scores = _cross_validation(trained.spectrum, random, alphas)
     best = jnp.argmin(jnp.where(errors <= _TIE * errors.min(), scores, jnp.inf))
-    return Choice(alphas[best], 2 * (steps + probing))
+    return Choice(alphas[best], 2 * (steps + probing), least=2 * trained.singular[-1] ** 2)
 
 
 def _cross_validation(data: Spectrum, random: Spectrum, alphas: Array) -> Array:

@@ -131,11 +131,16 @@ def choose_alpha(
     *,
     nonnegative: bool,
     steps: int,
+    cautious: bool,
 ) -> float:
-    """The α that `reconstruct` would choose, with that many `steps` for a Gaussian prior."""
+    """The α that `reconstruct` would choose, with that many `steps` for a Gaussian prior.
+
+    Holdout sees its images after those steps, which damp what a converged solve would amplify: on
+    measured traces, the model's error. A `cautious` α damps as much as they did.
+    """
     model, unit_prior, task = _checked(operator, traces, prior, rule, nonnegative=nonnegative)
-    alpha = user_code.run(_chosen_alpha, model, unit_prior, task.alpha, nonnegative, steps)
-    return float(alpha) * float(task.amplitude) ** 2
+    alpha, least = user_code.run(_chosen_alpha, model, unit_prior, task.alpha, nonnegative, steps)
+    return max(float(alpha), float(least) if cautious else 0.0) * float(task.amplitude) ** 2
 
 
 def _checked(
@@ -213,8 +218,11 @@ def _choice(model: Model, problem: Problem, rule: str, steps: int) -> rules.Choi
     return rules.for_prox(problem, rule, model.noise_std)
 
 
-def _chosen_alpha(model: Model, prior: Prior, rule: str, nonnegative: bool, steps: int) -> Array:
-    return _choice(model, model.problem(prior, 1.0, nonnegative), rule, steps).alpha
+def _chosen_alpha(
+    model: Model, prior: Prior, rule: str, nonnegative: bool, steps: int
+) -> tuple[Array, Array | float]:
+    choice = _choice(model, model.problem(prior, 1.0, nonnegative), rule, steps)
+    return choice.alpha, choice.least
 
 
 def _solve(model: Model, prior: Prior, task: _Task) -> Solution:

@@ -3,6 +3,7 @@
 import dataclasses
 import hashlib
 import os
+import types
 from typing import Any
 
 import equinox as eqx
@@ -44,6 +45,9 @@ def _digest(value: Any, depth: int = 3) -> str:
         elif hasattr(leaf, "__dict__"):
             # The text of a function or a plain object holds its address, which differs by run.
             name = getattr(leaf, "__qualname__", type(leaf).__qualname__)
+            if isinstance(leaf, types.FunctionType):
+                numbers = [c for c in leaf.__code__.co_consts if isinstance(c, int | float)]
+                total.update(leaf.__code__.co_code + repr(numbers).encode())
             total.update(f"{name} {_digest(vars(leaf), depth - 1) if depth else ''}".encode())
         else:
             total.update(repr(leaf).encode())

@@ -137,6 +137,7 @@ class Method:
                 rule,
                 nonnegative=self.nonnegative,
                 steps=steps,
+                cautious=self.steps is None,
             )
         solution = inference.reconstruct(
             operator,

@@ -66,7 +66,16 @@ def estimate(heard: Sounding, known: Calibration, waves: Waves, *, timed: bool) 
         )
     known = dataclasses.replace(known, delay=delay)
     drift = _damped(known, curve, curve.without_drift)
-    turn = trial.best_phase(drift, angle) if skews.max() > _LEAST_SKEW else 0.0
+    if skews.max() > _LEAST_SKEW:
+        turn = trial.best_phase(drift, angle)
+    elif around and phase.agreement(images[0]) > 0.5:
+        # Opposite sensors still give the phase, all but its sign.
+        half = float(np.angle(np.sum((images[0] - images[0].mean()) ** 2)) / 2) % np.pi
+        turn = min(
+            half, half + np.pi, key=lambda v: trial.unexplained(dataclasses.replace(known, phase=v))
+        )
+    else:
+        turn = 0.0
     drift = dataclasses.replace(drift, phase=turn)
     if not drift.damping or not _agrees_on_excess(heard, curve, delay):
         return drift

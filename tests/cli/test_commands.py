@@ -110,7 +110,7 @@ def test_an_interrupted_run_resumes(scan, monkeypatch, folder):
     assert not list(folder.glob("*.partial"))
 
 
-@pytest.mark.optimised
+@pytest.mark.stock
 def test_uncertainty_grows_with_depth():
     run("simulate -o line.hdf5 --line 0.4mm --sensors 32 --wave-dim 2 --noise 0.1 " + SMALL)
     run("reconstruct line.hdf5 -o image.npz --pixels 48 --uncertainty 6 --steps 20")

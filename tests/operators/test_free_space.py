@@ -132,7 +132,7 @@ def test_the_planar_form_is_the_fourier_sum_on_white_noise(seed):
 
 
 @pytest.mark.parametrize("method", ["planar", "radial"])
-@pytest.mark.optimised
+@pytest.mark.stock
 def test_samples_that_fall_on_nodes_survive_being_built_under_jit(float32, method):
     # With round numbers, many samples lie within a rounding error of a node in time.
     grid, sensors = pat.Grid((32, 32), DX), pat.Sensors.line((-2e-3, 0), (-2e-3, 1e-3), 3)

@@ -142,7 +142,7 @@ def test_the_second_order_scheme_matches_the_full_one_and_dies_away(float32, sha
         assert np.abs(K.final_pressure(noise(shape))).max() < 0.1
 
 
-@pytest.mark.optimised
+@pytest.mark.stock
 def test_the_second_order_scheme_stays_quiet_in_float32(float32):
     grid = pat.Grid((80, 71), DX)
     medium, time = pat.Medium(lumpy(grid).sound_speed), pat.TimeAxis(40_000, DT)

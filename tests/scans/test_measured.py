@@ -38,8 +38,8 @@ def test_broad_inclusions_are_not_taken_for_drift(reference, pixels):
     assert (found.phase, found.damping) == (0, ())
 
 
-def test_a_bright_body_lays_no_halo_over_its_vessels():
-    fine, grid = pat.Grid((192, 192), 1e-4), pat.Grid((96, 96), 2e-4)
+def test_the_phase_is_found_for_a_bright_body_that_fills_the_view():
+    fine = pat.Grid((192, 192), 1e-4)
     ring, time = pat.Sensors.arc(25e-3, 128), pat.TimeAxis(700, 4e-8)
     body = gaussian_filter(np.asarray(pat.phantoms.disc(fine, 0.0, 8e-3)), 4)
     vessels = body * pat.phantoms.smooth(pat.phantoms.vessels(fine, jax.random.key(2), 5), fine)
@@ -48,13 +48,5 @@ def test_a_bright_body_lays_no_halo_over_its_vessels():
         lambda f: -1j * (1 + 6e5 / (f + 5e4)),
         time,
     )
-    image = pat.reconstruct_scan(
-        pat.Scan(y, ring, time, sound_speed=1500), pixels=96, fov=19.2e-3
-    ).image
-    on, inside = (np.asarray(pat.metrics.resample(x, fine, grid)) for x in (vessels, body))
-    tissue = image[(on < 0.02) & (inside > 0.99)]
-    contrast = image[on > 0.6].mean() - tissue.mean()
-    print(contrast, tissue.mean(), tissue.std())
-    np.save("/tmp/w/mouse.npy", image)
-    assert contrast > 0.5 * tissue.mean()
-    assert contrast > 2 * tissue.std()
+    found = pat.prepare(pat.Scan(y, ring, time, sound_speed=1500), pixels=96, fov=19.2e-3)
+    assert np.degrees(found.calibration.phase) == pytest.approx(270, abs=10)

@@ -241,7 +241,7 @@ def test_the_papers_reconstruction_from_kwaves_data(reference, float32, side, pr
     operator = pat.forward_operator(grid, WATER, pat.Sensors(data[f"{side}_sided_positions"]), time)
 
     if prior == "tv":
-        image = pat.reconstruct(operator, y, TV, 5e-3, nonnegative=True).image
+        image = pat.reconstruct(operator, y, TV, 5e-3, nonnegative=True, solver=pat.FISTA()).image
     else:
         image = pat.reconstruct(
             operator, y, pat.WaveletSobolev(1.5, 0.4e-3), 1e-5, solver=pat.GMRES(15)
