@@ -47,6 +47,6 @@ def test_in_a_ring_the_offset_is_found_from_the_speed():
     y = simulate(discs(FINE), FINE, RING, early, medium=pat.Medium(1514))
     scan = pat.Scan(y, RING, TIME, sound_speed=1514)
     result = pat.reconstruct_scan(scan, autofocus=True, known="speed", **VIEW)
-    assert result.calibration.time_offset == pytest.approx(-1.4e-6, abs=3e-8)
+    assert result.calibration.time_offset == pytest.approx(-1.4e-6, abs=TIME.dt)
     assert result.settings["sound_speed"] == 1514
     assert likeness(result.image) > 0.95

@@ -133,8 +133,10 @@ def test_long_gmres_has_one_iterate():
 @pytest.mark.slow
 @pytest.mark.parametrize("solver", [pat.GMRES(5), None], ids=repr)
 def test_gradients_keep_full_precision_on_accelerators(solver):
-    slope = jax.jit(jax.grad(squared_error(solver)))
-    text = jax.export.export(slope, platforms=["cuda"])(1.5, 1e-3, 1e-2).mlir_module()
+    K, _, _, y = problem()
+    total = lambda prior, alpha: pat.reconstruct(K, y, prior, alpha, solver=solver).image.sum()
+    export = jax.export.export(jax.jit(jax.grad(total, (0, 1))), platforms=["cuda"])
+    text = export(pat.FourierSobolev(1.5, 1e-3), 1e-2).mlir_module()
     products = [line for line in text.splitlines() if "stablehlo.dot_general" in line]
     assert products and all("HIGHEST" in line for line in products)
 
