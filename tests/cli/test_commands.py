@@ -54,6 +54,7 @@ def test_simulate_describe_and_reconstruct(scan, capsys):
         ("--no-mute --band off --no-remove-offset --no-check-channels --alpha gcv", 0.9),
     ],
 )
+@pytest.mark.slow
 def test_options(scan, options, least):
     run(f"reconstruct scan.hdf5 -o image.npz {SMALL} {options}")
     assert likeness("image.npz") > least

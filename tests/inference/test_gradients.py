@@ -60,6 +60,7 @@ class Smoother(eqx.Module):
 
 
 @pytest.mark.parametrize("role", ["penalty", "denoiser", "covariance"])
+@pytest.mark.slow
 def test_a_network_trains_through_reconstruct(role):
     K, _, _ = small_problem()
     truth = gaussian(K.grid, (0, 0), 2 * DX)

@@ -58,6 +58,7 @@ def loss(kind, fixed, name, adjoint=False, **options):
     ],
 )
 @pytest.mark.filterwarnings("ignore:.*drifts")
+@pytest.mark.slow
 def test_the_stepper(name, value, step, fixed, options):
     check_derivative(loss(pat.KSpaceOperator, fixed, name, pml=pat.PML(4), **options), value, step)
 
@@ -100,6 +101,7 @@ def test_the_position_gradient_is_the_true_one_in_float32_without_jit(float32, k
         (pat.FreeSpaceOperator, "positions", 10 * BASE["positions"], {"max_distance": 0.02}),
     ],
 )
+@pytest.mark.slow
 def test_a_traced_value_beyond_the_static_sizes_names_the_keyword(kind, name, value, keyword):
     with pytest.raises(Exception, match=next(iter(keyword))):
         jax.jit(loss(kind, {}, name))(value).block_until_ready()
@@ -107,6 +109,7 @@ def test_a_traced_value_beyond_the_static_sizes_names_the_keyword(kind, name, va
     assert sized == pytest.approx(float(loss(kind, {}, name)(value)), rel=1e-5)
 
 
+@pytest.mark.slow
 def test_the_gradient_in_a_map_keeps_few_states():
     grid = pat.Grid((64, 64), DX)
 

@@ -36,6 +36,7 @@ def traces(K):
 
 
 @pytest.mark.parametrize("form", FORMS)
+@pytest.mark.slow
 def test_an_edited_operator_gives_what_a_fresh_one_gives(form):
     K, moved = build(form), 0.5 * DX * noise((4, 2), 1)
     fresh = build(form, 1530.0, moved)

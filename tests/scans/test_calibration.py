@@ -95,6 +95,7 @@ def test_a_delay_is_found_in_a_ring_unless_the_offset_is_given():
     assert pat.reconstruct_scan(scan, time_offset=0.0, **VIEW).calibration.delay == 0
 
 
+@pytest.mark.slow
 def test_a_high_pass_is_found_and_undone():
     scan = ring_scan(through(ring_traces(), lambda f: f / np.hypot(f, 1.5e6)))
     result, plain = (pat.reconstruct_scan(scan, calibrate=on, **VIEW) for on in (True, False))
@@ -193,6 +194,7 @@ def test_a_saved_calibration_stands_in_for_the_estimates(monkeypatch):
         pat.reconstruct_scan(other, calibration="ring.json")
 
 
+@pytest.mark.slow
 def test_a_resumed_run_keeps_its_calibration(monkeypatch):
     scan = ring_scan(np.stack([-ring_traces()] * 2)[:, None])
 
